@@ -1,0 +1,42 @@
+"""Images for the benchmarks."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from proxtorch.io import read_image
+
+
+def dataset(name: str, pattern: str = "*.png") -> list[Tensor]:
+    """The (1, C, H, W) images in the folder `$PROXTORCH_DATA/name`."""
+    folder = Path(os.environ.get("PROXTORCH_DATA", "data")) / name
+    paths = sorted(folder.glob(pattern))
+    if not paths:
+        raise SystemExit(f"no PNG files in {folder}: set PROXTORCH_DATA (see docs/benchmarks.md)")
+    return [read_image(path)[None] for path in paths]
+
+
+def training_views() -> list[Tensor]:
+    """Colour images to tune on: the left views of the stereo training scenes."""
+    scenes = ("art", "dolls", "aloe", "baby1", "cloth1", "wood1")
+    return [dataset(f"stereo/{scene}", "left.png")[0] for scene in scenes]
+
+
+def with_noise(clean: Tensor, sigma: float, seed: int = 0) -> Tensor:
+    return clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+
+
+def shaded_discs(size: int = 256) -> tuple[Tensor, Tensor]:
+    """A piecewise-smooth image, and its true edges as (1, 1, 2, H, W) booleans."""
+    y, x = torch.meshgrid(*[torch.linspace(0, 1, size)] * 2, indexing="ij")
+    inside = torch.zeros(size, size, dtype=torch.bool)
+    for k in range(16):
+        row, column = divmod(k, 4)
+        inside |= torch.hypot(x - (column + 0.5) / 4, y - (row + 0.5) / 4) < 0.03 + 0.005 * k
+    image = torch.where(inside, 0.9 + 0.1 * torch.sin(5 * x + 3 * y), 0.05 + 0.1 * (x + y))
+    edges = torch.zeros(2, size, size, dtype=torch.bool)
+    edges[0, :, :-1] = inside[:, 1:] != inside[:, :-1]
+    edges[1, :-1] = inside[1:] != inside[:-1]
+    return image[None, None], edges[None, None]

@@ -1,0 +1,5 @@
+"""`python -m proxtorch`."""
+
+from proxtorch.cli import main
+
+main()

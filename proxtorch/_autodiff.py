@@ -1,0 +1,62 @@
+"""Derivatives of a user's function, taken inside a step that is itself differentiated."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import is_transformed
+
+
+def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
+    """The vector-Jacobian product at x, differentiable in all that `function` uses.
+
+    Unlike `torch.func.vjp`, it works inside a checkpointed segment.
+    """
+    if is_transformed():
+        return torch.func.vjp(function, x)[1](cotangent)[0]
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            return pull_back(function, x.clone(), cotangent.clone())
+    tracked = torch.is_grad_enabled() and (
+        x.requires_grad or cotangent.requires_grad or function(x).requires_grad
+    )
+    with torch.enable_grad(), _also_kept_here(tracked):
+        # A node of its own, so that other arguments that came from x count as constants.
+        point = x.view_as(x) if tracked and x.requires_grad else x.detach().requires_grad_()
+        value = function(point)
+        if not value.requires_grad:
+            return torch.zeros_like(x)
+        return torch.autograd.grad(
+            value, point, cotangent, create_graph=tracked, materialize_grads=True
+        )[0]
+
+
+def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of the sum of `function`'s values."""
+    return pull_back(lambda x: function(x).sum().to(x.real.dtype), x, x.real.new_ones(()))
+
+
+@contextmanager
+def _also_kept_here(tracked: bool) -> Iterator[None]:
+    """Keep saved tensors at hand in the block; a checkpoint would recompute its whole segment."""
+    outer = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    if outer is None:
+        yield
+        return
+    kept: list[Tensor] = []
+
+    def pack(x: Tensor) -> tuple[int, Any]:
+        kept.append(x)
+        return len(kept) - 1, outer[0](x) if tracked else None
+
+    def unpack(handle: tuple[int, Any]) -> Tensor:
+        return kept[handle[0]] if kept else outer[1](handle[1])
+
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+            yield
+    finally:
+        kept.clear()

@@ -1,0 +1,115 @@
+"""Argument checks, each of which names the argument and the cause."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+Number = float | Tensor
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under a `torch.func` transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_readable(x: Tensor) -> bool:
+    """Whether Python can branch on the values of `x`: not so under tracing or `vmap`."""
+    if torch.compiler.is_compiling() or x.is_meta or is_fake(x):
+        return False
+    if x.is_cuda and torch.cuda.is_current_stream_capturing():
+        return False
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(x):
+        if functorch.is_batchedtensor(x):
+            return False
+        x = functorch.get_unwrapped(x)
+    return not functorch.is_legacy_batchedtensor(x)
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a parameter may take. NaN is never among them."""
+
+    description: str
+    low: float = -math.inf
+    high: float = math.inf
+    with_low: bool = False
+    with_high: bool = False
+
+    def __contains__(self, value: float) -> bool:
+        above = value >= self.low if self.with_low else value > self.low
+        return above and (value <= self.high if self.with_high else value < self.high)
+
+    def check(self, name: str, value: Number) -> None:
+        """Raise unless every entry of `value` lies in the range."""
+        if isinstance(value, Tensor):
+            if value.is_complex():
+                raise TypeError(f"{name} must be real, got {value.dtype}")
+            if value.numel() == 0 or not is_readable(value):
+                return
+            extremes = [end.item() for end in torch.aminmax(value.detach())]
+        elif isinstance(value, Real):
+            extremes = [float(value)]
+        else:
+            raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
+        for extreme in extremes:
+            if extreme not in self:
+                raise ValueError(f"{name} must be {self.description}, got {extreme:g}")
+
+    def check_constant(self, name: str, value: float) -> None:
+        if isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a Python number, as it gets no gradient")
+        self.check(name, value)
+
+
+FINITE = Range("finite")
+NOT_NAN = Range("a number or ±inf", with_low=True, with_high=True)
+POSITIVE = Range("positive and finite", low=0)
+UNIT = Range("in [0, 1]", 0, 1, with_low=True, with_high=True)
+NONNEGATIVE = Range("non-negative and finite", low=0, with_low=True)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+
+
+def check_floating(name: str, x: object) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(x).__name__}; use torch.as_tensor")
+    if not x.is_floating_point():
+        raise TypeError(
+            f"{name} must be a real floating-point tensor, got {x.dtype}; convert it with "
+            f"{name}.float(), and divide an 8-bit image by 255"
+        )
+
+
+def check_finite(name: str, x: Tensor, advice: str = "replace them (torch.nan_to_num)") -> None:
+    # A sum is the fastest pass over the data; it can overflow, so a second look confirms.
+    if is_readable(x) and not x.detach().sum().isfinite() and not x.isfinite().all():
+        count = int((~x.isfinite()).sum())
+        raise ValueError(f"{name} has {count} NaN or infinite values; {advice}")
+
+
+def check_broadcasts(name: str, shape: torch.Size, target: tuple[int, ...]) -> None:
+    """Raise unless `shape` broadcasts to `target` without enlarging it."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(f"{name} has shape {tuple(shape)}, which does not broadcast to {target}")
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The type to compute in: half precision is too coarse for iterating."""
+    return torch.promote_types(dtype, torch.float32)

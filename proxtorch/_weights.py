@@ -1,0 +1,129 @@
+"""Modules with named numeric weights, each of them fixed or learnable."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from proxtorch._checks import Number, Range, check_choice
+
+
+class Weighted(nn.Module):
+    """A module whose weights read, and can be assigned, as attributes.
+
+    A weight that may not be negative is learned as its logarithm, `log_<name>`, so that no
+    optimiser step can take it out of its range. A fixed Python number stays one, and so keeps
+    double precision whatever the module is cast to. A state dict loads whether the weight was
+    fixed or learned when it was saved.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ranges: dict[str, Range] = {}
+        self._numbers: dict[str, float] = {}
+
+    def _add_weights(self, learn: Iterable[str] | str, **weights: tuple[Number, Range]) -> None:
+        learned = (learn,) if isinstance(learn, str) else tuple(learn)
+        for name in learned:
+            check_choice("each name in learn", name, weights)
+        for name, (value, allowed) in weights.items():
+            allowed.check(name, value)
+            if name in learned:
+                self._add_learned(name, value, allowed)
+            else:
+                self._store_fixed(name, value)
+            self._ranges[name] = allowed
+
+    def _add_learned(self, name: str, value: Number, allowed: Range) -> None:
+        start = torch.as_tensor(value).detach().clone()
+        start = start if start.is_floating_point() else start.to(torch.get_default_dtype())
+        if allowed.low >= 0:
+            name, start = f"log_{name}", _log_above(name, start, allowed.low)
+        self.register_parameter(name, nn.Parameter(start))
+
+    def _store_fixed(self, name: str, value: Number) -> None:
+        for store in (self._numbers, self._buffers, self._parameters):
+            store.pop(name, None)
+        if isinstance(value, nn.Parameter):
+            self._parameters[name] = value
+        elif isinstance(value, Tensor):
+            # A copy, or loading a state dict would write into the caller's tensor.
+            self._buffers[name] = value if value.requires_grad else value.clone()
+        else:
+            self._numbers[name] = float(value)
+
+    def _weight(self, name: str) -> Number:
+        """The weight's current value; a Python number if it was given as one."""
+        return self._numbers[name] if name in self._numbers else getattr(self, name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_ranges", ()):
+            if name in self._numbers:
+                return torch.tensor(self._numbers[name], dtype=torch.float64)
+            if f"log_{name}" in self._parameters:
+                return super().__getattr__(f"log_{name}").exp() + self._ranges[name].low  # type: ignore[operator]
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.__dict__.get("_ranges", ()):
+            super().__setattr__(name, value)
+            return
+        self._ranges[name].check(name, value)
+        logarithm, plain = self._parameters.get(f"log_{name}"), self._parameters.get(name)
+        if logarithm is not None:
+            with torch.no_grad():
+                logarithm.copy_(_log_above(name, torch.as_tensor(value), self._ranges[name].low))
+        elif plain is not None and not isinstance(value, nn.Parameter):
+            with torch.no_grad():
+                plain.copy_(torch.as_tensor(value))
+        else:
+            self._store_fixed(name, value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._numbers:
+            destination[prefix + name] = getattr(self, name)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        for name, allowed in self._ranges.items():
+            key, log_key = prefix + name, f"{prefix}log_{name}"
+            if f"log_{name}" in self._parameters:
+                if key in state_dict:
+                    state_dict[log_key] = _log_above(name, state_dict.pop(key), allowed.low)
+                continue
+            if log_key in state_dict:
+                state_dict[key] = state_dict.pop(log_key).exp() + allowed.low
+            if name in self._numbers and key not in state_dict:
+                missing_keys.append(key)
+            elif name in self._numbers and state_dict[key].ndim == 0:
+                setattr(self, name, state_dict.pop(key).item())
+            elif name in self._numbers:
+                setattr(self, name, state_dict[key].detach())
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+    def extra_repr(self) -> str:
+        def describe(name: str) -> str:
+            value = getattr(self, name).detach()
+            if value.numel() == 1 and not value.is_meta:
+                return f"{name}={value.item():.4g}"
+            return f"{name}=<{tuple(value.shape)}>"
+
+        return ", ".join(map(describe, self._ranges))
+
+
+def _log_above(name: str, value: Tensor, floor: float) -> Tensor:
+    if (value <= floor).any():
+        raise ValueError(f"{name} must be above {floor:g} to be learned, got {value.min():g}")
+    return (value - floor).log()

@@ -1,0 +1,102 @@
+"""What every operator shares: saving, broadcasting, `vmap`, and preparing its arguments."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import Number, Range, check_floating, working_dtype
+
+Parameter = tuple[Number, Range]
+
+
+class Operator(torch.autograd.Function):
+    """A Function of tensors of one rank, then constants, that maps over leading dimensions.
+
+    A subclass writes `forward` and `gradients`. The latter is differentiable PyTorch on the saved
+    outputs and inputs, which gives higher derivatives.
+    """
+
+    @staticmethod
+    def gradients(*cotangents_outputs_inputs: Any) -> Iterable[Tensor | None]:
+        """Yield each input's gradient in turn; those after the last one needed never run."""
+        raise NotImplementedError
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        tensors = [value for value in inputs if isinstance(value, Tensor)]
+        ctx.constants = inputs[len(tensors) :]
+        ctx.shapes = [tensor.shape for tensor in tensors]
+        ctx.save_for_backward(*(output if isinstance(output, tuple) else [output]), *tensors)
+
+    @classmethod
+    def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return collect(ctx, cls.gradients(*grads, *ctx.saved_tensors, *ctx.constants))
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
+        def batch_first(value: Any, dim: int | None) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            if dim is None:
+                return value.expand(info.batch_size, *value.shape)
+            return value.movedim(dim, 0)
+
+        return cls.apply(*map(batch_first, inputs, in_dims)), 0
+
+
+def collect(ctx: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None, ...]:
+    """The gradients that autograd asked for, each summed to its input's shape."""
+    needed = ctx.needs_input_grad
+    results: list[Tensor | None] = [None] * len(needed)
+    for k, gradient in enumerate(gradients):
+        if needed[k] and gradient is not None:
+            results[k] = gradient.sum_to_size(ctx.shapes[k])
+        if not any(needed[k + 1 :]):
+            break
+    return tuple(results)
+
+
+def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
+    """A checked number or tensor, as a tensor of the real dtype that `like` is computed in."""
+    value, allowed = parameter
+    allowed.check(name, value)
+    dtype = working_dtype(like.real.dtype)
+    if not isinstance(value, Tensor):
+        return torch.full((), float(value), dtype=dtype, device=like.device)
+    if value.ndim > 0 and value.device != like.device:
+        raise ValueError(f"{name} is on {value.device} but the input is on {like.device}")
+    return value.to(like.device, dtype)
+
+
+def aligned(named: dict[str, Tensor]) -> list[Tensor]:
+    """The tensors at one rank, after checking that they broadcast together."""
+    shapes = [tensor.shape for tensor in named.values()]
+    rank = max(map(len, shapes))
+    padded = [(1,) * (rank - len(shape)) + tuple(shape) for shape in shapes]
+    if any(len({size for size in sizes if size != 1}) > 1 for sizes in zip(*padded, strict=True)):
+        listing = ", ".join(f"{name} {tuple(x.shape)}" for name, x in named.items() if x.ndim)
+        raise ValueError(f"the shapes of {listing} do not broadcast together")
+    pairs = zip(named.values(), padded, strict=True)
+    return [x if x.ndim == rank else x.reshape(shape) for x, shape in pairs]
+
+
+def prepare(inputs: dict[str, Tensor], parameters: dict[str, Parameter]) -> list[Tensor]:
+    """Inputs, then parameters: checked, in one working dtype and at one rank."""
+    for name, x in inputs.items():
+        check_floating(name, x)
+    first = next(iter(inputs.values()))
+    named = {name: x.to(working_dtype(first.dtype)) for name, x in inputs.items()}
+    named |= {name: as_parameter(name, value, first) for name, value in parameters.items()}
+    return aligned(named)
+
+
+@overload
+def cast_like(result: Tensor, x: Tensor) -> Tensor: ...
+@overload
+def cast_like(result: Sequence[Tensor], x: Tensor) -> tuple[Tensor, Tensor]: ...
+def cast_like(result: Any, x: Tensor) -> Any:
+    if isinstance(result, Tensor):
+        return result.to(x.dtype)
+    return tuple(part.to(x.dtype) for part in result)

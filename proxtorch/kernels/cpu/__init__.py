@@ -1,0 +1,1 @@
+"""Numba kernels, one family a module. Private."""

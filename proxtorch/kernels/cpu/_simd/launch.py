@@ -1,0 +1,194 @@
+"""Running a kernel on PyTorch's own OpenMP threads.
+
+Numba's `parallel=True` would start a second pool, which competes with PyTorch's spinning workers,
+triples the compile time, and kills a forked child or aborts on concurrent calls. Instead, the
+arguments are packed into a job, and each thread runs its tasks of it.
+"""
+
+import ctypes
+import os
+import struct
+from array import array
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import count
+from typing import Any, NamedTuple
+
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from torch import Tensor
+
+from proxtorch.kernels import _process
+from proxtorch.kernels.cpu._simd.compile import cached, inline
+from proxtorch.kernels.cpu._simd.fixed import Fixed, FixedType
+from proxtorch.kernels.cpu._simd.views import ViewType
+
+# Waking the other threads costs more than this many elements do.
+_SERIAL_BELOW = 16_384
+_INT64 = ir.IntType(64)
+_Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+_serial_numbers = count()
+
+
+class _Entry(NamedTuple):
+    run: Any
+    worker: int
+    library: Any  # owns the code of both
+
+
+def task_count(elements: int) -> int:
+    """How many ways to split work on this many elements."""
+    return 1 if elements < _SERIAL_BELOW else torch.get_num_threads()
+
+
+@inline
+def share(task: int, tasks: int, total: int) -> tuple[int, int]:
+    """The range of `total` items that falls to `task`."""
+    return total * task // tasks, total * (task + 1) // tasks
+
+
+class Kernel:
+    """A function `f(task, tasks, *arguments)` that does one task's share of some work.
+
+    Calling `kernel(tasks, *arguments)` runs every share. An argument is an int, a float, a `Fixed`, a
+    CPU tensor whose last dimension is contiguous or broadcast, or a plain or named tuple of
+    these.
+    """
+
+    def __init__(self, function: Callable[..., None], name: str | None = None) -> None:
+        self._share = cached(function, name or function.__qualname__)
+        self._entries: dict[Any, _Entry] = {}
+
+    def __call__(self, tasks: int, *arguments: Any) -> None:
+        words = [tasks]
+        key = _pack(arguments, words)
+        entry = self._entries.get(key)
+        if entry is None:
+            entry = self._entries[key] = self._compile(_type_of(key))
+        memory = array("q", words)
+        job = memory.buffer_info()[0]
+        if tasks == 1 or _process.is_forked():
+            for task in range(tasks):
+                entry.run(job, task)
+        elif _openmp is not None:
+            # Zero threads means PyTorch's count; another would make the runtime resize its pool.
+            _openmp.GOMP_parallel(entry.worker, job, 0, 0)
+        else:
+            list(_threads().map(entry.run, [job] * tasks, range(tasks)))
+
+    @global_compiler_lock
+    def _compile(self, kinds: Any) -> _Entry:
+        signature = (types.int64, types.int64, *kinds)
+        self._share.compile(signature)
+        compiled = self._share.overloads[signature]
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        context, name = self._share.targetctx, f"proxtorch_{next(_serial_numbers)}"
+        library = context.codegen().create_library(name)
+        module = library.create_ir_module(name)
+        run = _define_runner(context, module, f"{name}_run", address, signature)
+        if _openmp is not None:
+            _define_worker(module, f"{name}_worker", run)
+        library.add_ir_module(module)
+        find = library.get_pointer_to_function
+        return _Entry(_Run(find(f"{name}_run")), find(f"{name}_worker"), library)
+
+
+class Prepared:
+    """An argument packed once for many launches, as packing can cost more than a small step."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value  # keeps its tensors alive
+        self.words: list[int] = []
+        self.key = _pack(value, self.words)
+
+
+def _pack(value: Any, words: list[int]) -> Any:
+    """Append `value` to a job as LLVM lays it out, and return a hashable name for its type."""
+    if isinstance(value, Prepared):
+        words += value.words
+        return value.key
+    if isinstance(value, Tensor):
+        shape, strides = value.shape, value.stride()
+        stride = strides[-1] if shape[-1] > 1 else 1
+        if stride > 1 or not value.is_cpu:
+            raise ValueError("a CPU kernel needs CPU tensors with contiguous rows")
+        words += (value.data_ptr(), *shape, *strides)
+        return Tensor, value.dtype, len(shape), stride == 0
+    if isinstance(value, tuple):
+        return type(value), *[_pack(part, words) for part in value]
+    if isinstance(value, Fixed):
+        words.append(0)
+        return Fixed, value.value
+    if isinstance(value, float):
+        words += struct.unpack("q", struct.pack("d", value))
+        return (float,)
+    words.append(value)
+    return (int,)
+
+
+def _type_of(key: Any) -> Any:
+    kind, *parts = key
+    if kind is Tensor:
+        return ViewType(getattr(types, str(parts[0]).removeprefix("torch.")), *parts[1:])
+    if kind is Fixed:
+        return FixedType(*parts)
+    if issubclass(kind, tuple):
+        return types.BaseTuple.from_types([_type_of(part) for part in parts], kind)
+    return types.float64 if kind is float else types.int64
+
+
+def _define_runner(context: Any, module: Any, name: str, address: int, kinds: Any) -> Any:
+    """`run(job, task)` unpacks the job and calls the share at `address`."""
+    layout = ir.LiteralStructType([context.get_value_type(kind) for kind in kinds[1:]])
+    run = ir.Function(module, ir.FunctionType(ir.VoidType(), [layout.as_pointer(), _INT64]), name)
+    builder, (job, task) = ir.IRBuilder(run.append_basic_block()), run.args
+    values = [builder.load(cgutils.gep_inbounds(builder, job, 0, k)) for k in range(len(kinds) - 1)]
+    function = _at_address(builder, address, context.call_conv.get_function_type(types.none, kinds))
+    context.call_conv.call_function(builder, function, types.none, kinds, [task, *values])
+    builder.ret_void()
+    return run
+
+
+def _define_worker(module: Any, name: str, run: Any) -> None:
+    """`worker(job)` runs the tasks of one OpenMP thread.
+
+    They are dealt by thread number, so a thread finds its rows in its own cache at the next step.
+    """
+    worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [run.args[0].type]), name)
+    builder, (job,) = ir.IRBuilder(worker.append_basic_block()), worker.args
+
+    def ask(query: Any) -> Any:
+        address = ctypes.cast(query, ctypes.c_void_p).value
+        function = _at_address(builder, address, ir.FunctionType(ir.IntType(32), []))
+        return builder.sext(builder.call(function, []), _INT64)
+
+    first, stride = ask(_openmp.omp_get_thread_num), ask(_openmp.omp_get_num_threads)
+    tasks = builder.load(cgutils.gep_inbounds(builder, job, 0, 0))
+    with cgutils.for_range_slice(builder, first, tasks, stride) as (task, _):
+        builder.call(run, [job, task])
+    builder.ret_void()
+
+
+def _at_address(builder: Any, address: int | None, prototype: Any) -> Any:
+    return builder.inttoptr(_INT64(address), prototype.as_pointer())
+
+
+def _find_openmp() -> Any:
+    try:
+        runtime = ctypes.CDLL(torch._C.__file__)
+        runtime.GOMP_parallel.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2
+    except (AttributeError, OSError):  # a build with another runtime gets Python threads
+        return None
+    return runtime
+
+
+_openmp = _find_openmp()
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="proxtorch")

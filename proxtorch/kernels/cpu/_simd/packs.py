@@ -1,0 +1,242 @@
+"""Packs: LLVM vectors as a Numba type, with arithmetic, comparisons and selection."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+
+from proxtorch.kernels.cpu._simd.compile import inline
+
+LANES = 8
+Pack = Any  # for annotations
+
+_NUMBERS = (types.Integer, types.Float, types.Boolean)
+
+
+class PackType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Pack[{dtype}]")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, _NUMBERS) else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, _NUMBERS) else None
+
+
+MASK = PackType(types.boolean)
+
+
+@register_model(PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: PackType) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def splat(builder: Any, value: Any) -> Any:
+    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(empty, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, LANES)(None))
+
+
+def suffix(vector: Any) -> str:
+    """A vector type's part in the name of an LLVM intrinsic."""
+    return f"v{LANES}{vector.element.intrinsic_name}"
+
+
+def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    prototype = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+
+def convert(context: Any, builder: Any, value: Any, source: Any, target: PackType) -> Any:
+    """A number, or a pack of another type, as a pack of type `target`."""
+    if not isinstance(source, PackType):
+        return splat(builder, context.cast(builder, value, source, target.dtype))
+    if source == target:
+        return value
+    old, new, vector = source.dtype, target.dtype, context.get_value_type(target)
+    if old == types.boolean:
+        return builder.select(value, vector([1] * LANES), vector(None))
+    if isinstance(old, types.Float) != isinstance(new, types.Float):
+        return (builder.fptosi if isinstance(old, types.Float) else builder.sitofp)(value, vector)
+    if isinstance(old, types.Float):
+        return (builder.fpext if old.bitwidth < new.bitwidth else builder.fptrunc)(value, vector)
+    if old.bitwidth < new.bitwidth:
+        return (builder.sext if old.signed else builder.zext)(value, vector)
+    return builder.trunc(value, vector)
+
+
+for _number in _NUMBERS:
+    lower_cast(_number, PackType)(lambda c, b, source, to, value: convert(c, b, value, source, to))
+
+
+def _common(*kinds: Any) -> PackType | None:
+    """The type that operands meet in: the widest pack's, floats before integers."""
+    packs = [kind for kind in kinds if isinstance(kind, PackType)]
+    if not packs or not all(isinstance(kind, (PackType, *_NUMBERS)) for kind in kinds):
+        return None
+    return max(
+        packs, key=lambda p: (isinstance(p.dtype, types.Float), p != MASK and p.dtype.bitwidth)
+    )
+
+
+def declare(function: Any, resolve: Callable[..., Any]) -> None:
+    """Teach Numba's type inference `function`; `resolve(*types)` gives its result type or None."""
+
+    class Template(templates.AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, kinds: tuple[Any, ...], keywords: Any) -> Any:
+            result = resolve(*kinds)
+            return None if result is None else result(*kinds)
+
+    templates.infer_global(function)(Template)
+
+
+def _binary(
+    function: Any, on_floats: Any, on_integers: Any, result: PackType | None = None
+) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = _common(*signature.args)
+        assert kind is not None
+        pairs = zip(values, signature.args, strict=True)
+        operands = [convert(context, builder, value, source, kind) for value, source in pairs]
+        return (on_floats if isinstance(kind.dtype, types.Float) else on_integers)(
+            builder, *operands
+        )
+
+    declare(function, lambda a, b: _common(a, b) and (result or _common(a, b)))
+    lower_builtin(function, PackType, PackType)(generate)
+    for number in _NUMBERS:
+        lower_builtin(function, PackType, number)(generate)
+        lower_builtin(function, number, PackType)(generate)
+
+
+def _comparison(function: Any, symbol: str) -> None:
+    compare = ir.IRBuilder.fcmp_unordered if symbol == "!=" else ir.IRBuilder.fcmp_ordered
+    _binary(
+        function,
+        lambda builder, a, b: compare(builder, symbol, a, b),
+        lambda builder, a, b: builder.icmp_signed(symbol, a, b),
+        MASK,
+    )
+
+
+def _unary(function: Any, emit: Callable[[Any, Any], Any]) -> None:
+    declare(function, lambda a: a if isinstance(a, PackType) else None)
+    lower_builtin(function, PackType)(lambda context, builder, _, values: emit(builder, values[0]))
+
+
+def _llvm(name: str) -> Callable[[Any, Any], Any]:
+    return lambda builder, x: call(builder, f"llvm.{name}.{suffix(x.type)}", x.type, x)
+
+
+_B = ir.IRBuilder
+for _name, _on_floats, _on_integers in [
+    ("add", _B.fadd, _B.add),
+    ("sub", _B.fsub, _B.sub),
+    ("mul", _B.fmul, _B.mul),
+    ("truediv", _B.fdiv, None),
+    ("and", None, _B.and_),
+    ("or", None, _B.or_),
+    ("lshift", None, _B.shl),
+    ("rshift", None, _B.lshr),
+]:
+    _binary(getattr(operator, f"__{_name}__"), _on_floats, _on_integers)
+    _binary(getattr(operator, f"__i{_name}__"), _on_floats, _on_integers)
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
+    _comparison(getattr(operator, _name), _symbol)
+_unary(operator.neg, _B.fneg)
+_unary(operator.invert, _B.not_)
+_unary(abs, _llvm("fabs"))
+
+
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's `intrinsic`: `definition` maps argument types to a signature and a code generator."""
+    return intrinsic(definition)
+
+
+@primitive
+def where(typing_context: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where `mask` holds, else `b`; one of the two must be a pack."""
+    kind = _common(a, b)
+    return kind and (kind(MASK, a, b), _select)
+
+
+def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pairs = zip(values[1:], signature.args[1:], strict=True)
+    choices = [convert(context, builder, v, kind, signature.return_type) for v, kind in pairs]
+    return builder.select(values[0], *choices)
+
+
+@primitive
+def sqrt(typing_context: Any, x: Any) -> Any:
+    return x(x), lambda context, builder, _, values: _llvm("sqrt")(builder, values[0])
+
+
+@primitive
+def widen(typing_context: Any, x: Any) -> Any:
+    """A pack or a number as a float64 pack."""
+    kind = PackType(types.float64)
+    return kind(x), lambda context, builder, _, values: convert(
+        context, builder, values[0], x, kind
+    )
+
+
+@primitive
+def reinterpret(typing_context: Any, x: Any) -> Any:
+    """The bits of a float pack as integers, or the reverse."""
+    family = "int" if isinstance(x.dtype, types.Float) else "float"
+    kind = PackType(getattr(types, f"{family}{x.dtype.bitwidth}"))
+    return kind(x), lambda c, builder, _, values: builder.bitcast(values[0], c.get_value_type(kind))
+
+
+@primitive
+def any_of(typing_context: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.is_true(builder, builder.bitcast(values[0], ir.IntType(LANES)))
+
+    return types.boolean(MASK), generate
+
+
+@primitive
+def total(typing_context: Any, x: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element, name = values[0].type.element, f"llvm.vector.reduce.fadd.{suffix(values[0].type)}"
+        return call(builder, name, element, element(0), values[0])
+
+    return x.dtype(x), generate
+
+
+@inline
+def maximum(a: Pack, b: Pack) -> Pack:
+    """Like `minimum` and `clamp`, it passes on a NaN in its first argument only."""
+    return where(a < b, b, a)
+
+
+@inline
+def minimum(a: Pack, b: Pack) -> Pack:
+    return where(a > b, b, a)
+
+
+@inline
+def clamp(x: Pack, low: Pack, high: Pack) -> Pack:
+    return minimum(maximum(x, low), high)

@@ -1,0 +1,211 @@
+"""Views of tensors inside a kernel, and reading and writing them a pack of columns at a time."""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
+
+from proxtorch.kernels.cpu._simd.compile import inline
+from proxtorch.kernels.cpu._simd.packs import (
+    LANES,
+    MASK,
+    PackType,
+    call,
+    convert,
+    declare,
+    primitive,
+    splat,
+    suffix,
+)
+
+View = Any  # for annotations
+Columns = Any
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class ViewType(types.Type):
+    """A tensor whose rows are contiguous, or `uniform`: read-only, with one value a row."""
+
+    def __init__(self, dtype: Any, ndim: int, uniform: bool) -> None:
+        self.dtype, self.ndim, self.uniform = dtype, ndim, uniform
+        super().__init__(f"View[{dtype}, {ndim}, {uniform}]")
+
+
+@register_model(ViewType)
+class _ViewModel(models.StructModel):
+    def __init__(self, manager: Any, kind: ViewType) -> None:
+        sizes = types.UniTuple(types.int64, kind.ndim)
+        members = [("data", types.CPointer(kind.dtype)), ("shape", sizes), ("strides", sizes)]
+        super().__init__(manager, kind, members)
+
+
+make_attribute_wrapper(ViewType, "shape", "shape")
+
+
+class ColumnsType(types.Type):
+    """`LANES` adjacent columns. Near a border they are `guarded`, which costs a few steps more."""
+
+    def __init__(self, guarded: bool) -> None:
+        self.guarded = guarded
+        super().__init__(f"Columns[{guarded}]")
+
+
+@register_model(ColumnsType)
+class _ColumnsModel(models.StructModel):
+    def __init__(self, manager: Any, kind: ColumnsType) -> None:
+        super().__init__(manager, kind, [("first", types.int64), ("width", types.int64)])
+
+
+make_attribute_wrapper(ColumnsType, "first", "first")
+
+
+def _constructor(kind: ColumnsType) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.make_anonymous_struct(builder, values)
+
+    return primitive(lambda _, first, width: (kind(types.int64, types.int64), generate))
+
+
+_free, _guarded = _constructor(ColumnsType(False)), _constructor(ColumnsType(True))
+
+
+@inline
+def sweep(body: Any, width: int, *arguments: Any) -> None:
+    """Call `body(at, *arguments)` for the packs of a row. It may look one column to each side."""
+    first = 0
+    while first < width:
+        body(_guarded(first, width), *arguments)
+        first += LANES
+        while first < width - LANES:
+            body(_free(first, width), *arguments)
+            first += LANES
+
+
+def _shift(function: Any, emit: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offset = context.cast(builder, values[1], signature.args[1], types.int64)
+        first = emit(builder, builder.extract_value(values[0], 0), offset)
+        return builder.insert_value(values[0], first, 0)
+
+    declare(function, lambda at, offset: at if isinstance(at, ColumnsType) else None)
+    lower_builtin(function, ColumnsType, types.Integer)(generate)
+
+
+_shift(operator.add, ir.IRBuilder.add)
+_shift(operator.sub, ir.IRBuilder.sub)
+
+
+def _indices(builder: Any, at: Any) -> Any:
+    first = builder.trunc(builder.extract_value(at, 0), _INT32)
+    return builder.add(splat(builder, first), ir.VectorType(_INT32, LANES)(list(range(LANES))))
+
+
+def _within(builder: Any, at: Any) -> Any:
+    width = builder.trunc(builder.extract_value(at, 1), _INT32)
+    return builder.icmp_unsigned("<", _indices(builder, at), splat(builder, width))
+
+
+@primitive
+def columns(typing_context: Any, at: Any) -> Any:
+    """The columns' indices, as an int32 pack."""
+    return PackType(types.int32)(at), lambda _, builder, __, values: _indices(builder, values[0])
+
+
+@primitive
+def inside(typing_context: Any, at: Any) -> Any:
+    """Which of the columns exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        everywhere = context.get_value_type(MASK)([1] * LANES)
+        return _within(builder, values[0]) if at.guarded else everywhere
+
+    return MASK(at), generate
+
+
+def _element(view: Any, index: Any) -> Any:
+    """What `view[index]` is: a pack if the last index is columns, else a number."""
+    kinds = list(index) if isinstance(index, types.BaseTuple) else [index]
+    if not isinstance(view, ViewType) or len(kinds) != view.ndim:
+        return None
+    return PackType(view.dtype) if isinstance(kinds[-1], ColumnsType) else view.dtype
+
+
+def _locate(context: Any, builder: Any, view: Any, index: Any, kind: Any) -> tuple[Any, Any, Any]:
+    """The start of the row that `index` picks, and its last entry with that entry's type."""
+    several = isinstance(kind, types.BaseTuple)
+    kinds = list(kind) if several else [kind]
+    entries = cgutils.unpack_tuple(builder, index, len(kinds)) if several else [index]
+    offset = _INT64(0)
+    for k in range(len(kinds) - 1):
+        entry = context.cast(builder, entries[k], kinds[k], types.int64)
+        offset = builder.add(offset, builder.mul(entry, builder.extract_value(view, [2, k])))
+    return builder.gep(builder.extract_value(view, 0), [offset]), entries[-1], kinds[-1]
+
+
+def _pack_pointer(builder: Any, row: Any, at: Any, vector: Any) -> Any:
+    return builder.bitcast(builder.gep(row, [builder.extract_value(at, 0)]), vector.as_pointer())
+
+
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    row, at, kind = _locate(context, builder, values[0], values[1], signature.args[1])
+    if signature.args[0].uniform:
+        value = builder.load(row)
+        # Lets LLVM take the load, and all that is computed from it, out of the loop.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return splat(builder, value) if isinstance(kind, ColumnsType) else value
+    if not isinstance(kind, ColumnsType):
+        return builder.load(builder.gep(row, [context.cast(builder, at, kind, types.int64)]))
+    vector = context.get_value_type(signature.return_type)
+    pointer = _pack_pointer(builder, row, at, vector)
+    if not kind.guarded:
+        return builder.load(pointer, align=1)
+    last = builder.sub(builder.extract_value(at, 1), _INT64(1))
+    on_left = builder.icmp_signed("<", builder.extract_value(at, 0), _INT64(0))
+    border = splat(
+        builder, builder.load(builder.gep(row, [builder.select(on_left, _INT64(0), last)]))
+    )
+    name = f"llvm.masked.load.{suffix(vector)}.p0"
+    return call(builder, name, vector, pointer, _INT32(1), _within(builder, at), border)
+
+
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    dtype, source = signature.args[0].dtype, signature.args[2]
+    row, at, kind = _locate(context, builder, values[0], values[1], signature.args[1])
+    if not isinstance(kind, ColumnsType):
+        pointer = builder.gep(row, [context.cast(builder, at, kind, types.int64)])
+        builder.store(context.cast(builder, values[2], source, dtype), pointer)
+        return context.get_dummy_value()
+    pack = convert(context, builder, values[2], source, PackType(dtype))
+    pointer = _pack_pointer(builder, row, at, pack.type)
+    if kind.guarded:
+        name = f"llvm.masked.store.{suffix(pack.type)}.p0"
+        call(builder, name, ir.VoidType(), pack, pointer, _INT32(1), _within(builder, at))
+    else:
+        builder.store(pack, pointer, align=1)
+    return context.get_dummy_value()
+
+
+declare(operator.getitem, _element)
+declare(operator.setitem, lambda view, index, value: _element(view, index) and types.none)
+lower_builtin(operator.getitem, ViewType, types.Any)(_get)
+lower_builtin(operator.setitem, ViewType, types.Any, types.Any)(_set)
+
+
+@primitive
+def gather(typing_context: Any, view: Any, index: Any) -> Any:
+    """`view[index]`, where the last entry of `index` is a pack of column numbers."""
+    kind = PackType(view.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row, places, _ = _locate(context, builder, values[0], values[1], index)
+        pack = context.get_value_type(kind)(ir.Undefined)
+        for lane in map(_INT32, range(LANES)):
+            value = builder.load(builder.gep(row, [builder.extract_element(places, lane)]))
+            pack = builder.insert_element(pack, value, lane)
+        return pack
+
+    return kind(view, index), generate

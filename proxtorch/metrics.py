@@ -1,0 +1,65 @@
+"""Measures of image quality. Each gives one value a sample."""
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import check_floating
+
+__all__ = ["estimate_noise", "jaccard", "psnr", "snr", "ssim"]
+
+_MEDIAN_OF_HALF_NORMAL = 0.6745
+
+
+def psnr(x: Tensor, reference: Tensor) -> Tensor:
+    """Peak signal-to-noise ratio in dB, for images in [0, 1]."""
+    _check_pair(x, reference)
+    return -10 * (x - reference).square().flatten(1).mean(1).log10()
+
+
+def snr(x: Tensor, reference: Tensor) -> Tensor:
+    """Signal-to-noise ratio in dB: 20·log10(‖reference‖ / ‖x − reference‖)."""
+    return psnr(x, reference) + 10 * reference.square().flatten(1).mean(1).log10()
+
+
+def ssim(x: Tensor, reference: Tensor) -> Tensor:
+    """Mean structural similarity over 11×11 Gaussian windows, for images in [0, 1]."""
+    import kornia
+
+    _check_pair(x, reference)
+    return kornia.metrics.ssim(x, reference, 11, padding="valid").flatten(1).mean(1)
+
+
+def jaccard(found: Tensor, reference: Tensor) -> Tensor:
+    """Intersection over union of two sets, where above ½ counts as in; 1 if both are empty."""
+    _check_shapes(found, reference)
+    a, b = (found > 0.5).flatten(1), (reference > 0.5).flatten(1)
+    union = (a | b).sum(1)
+    return torch.where(union > 0, (a & b).sum(1) / union, 1.0)
+
+
+def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The standard deviation of white Gaussian noise in (B, C, H, W) images.
+
+    It is the median absolute diagonal Haar detail, scaled, over the 2×2 blocks that `mask` leaves
+    whole.
+    """
+    check_floating("z", z)
+    if z.ndim != 4 or min(z.shape[2:]) < 2:
+        raise ValueError(f"z must be (B, C, H, W) and at least 2×2, got {tuple(z.shape)}")
+    z = z if mask is None else torch.where(mask > 0, z, torch.nan)
+    details = z.diff(dim=-1).diff(dim=-2).abs().flatten(1) / 2
+    return details.nanmedian(dim=1).values / _MEDIAN_OF_HALF_NORMAL
+
+
+def _check_pair(x: Tensor, reference: Tensor) -> None:
+    check_floating("x", x)
+    check_floating("reference", reference)
+    _check_shapes(x, reference)
+
+
+def _check_shapes(x: Tensor, reference: Tensor) -> None:
+    if x.shape != reference.shape or x.ndim < 2:
+        raise ValueError(
+            f"the image and its reference must have one shape, batch first; got {tuple(x.shape)} "
+            f"and {tuple(reference.shape)}"
+        )

@@ -1,0 +1,1 @@
+"""The discrete Mumford-Shah model."""

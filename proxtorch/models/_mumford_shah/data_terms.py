@@ -1,0 +1,100 @@
+"""The data terms L(u) of Mumford-Shah."""
+
+import torch
+from torch import Tensor
+
+from proxtorch.functional import prox_l1, prox_poisson
+from proxtorch.linops._fourier import filtered, power, transfer_function
+
+
+class Gaussian:
+    """½‖u − z‖² on the known pixels; also the base of the other terms."""
+
+    #: Whether `prox` takes a different step at each pixel.
+    separable = True
+    #: What a linearised term adds to the inverse step.
+    curvature: Tensor | float = 0.0
+
+    def __init__(self, z: Tensor, mask: Tensor | None) -> None:
+        self.z = z
+        self.mask = 1.0 if mask is None else mask
+
+    def misfit(self, u: Tensor) -> Tensor:
+        return (u - self.z).square() / 2
+
+    def value(self, u: Tensor) -> Tensor:
+        return (self.mask * self.misfit(u)).sum(dim=(1, 2, 3))
+
+    def add_gradient(self, gradient: Tensor, u: Tensor) -> Tensor:
+        """A term without a cheap prox adds its gradient to the coupling's."""
+        return gradient
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        gamma = step * self.mask
+        return torch.lerp(x, self.z, gamma / (1 + gamma))
+
+
+class Poisson(Gaussian):
+    """The Kullback-Leibler divergence Σ u − z + z·log(z/u)."""
+
+    def misfit(self, u: Tensor) -> Tensor:
+        counted = self.z > 0
+        quotient = torch.where(counted, self.z, 1) / torch.where(counted, u, 1)
+        return u - self.z + self.z * quotient.log()
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return prox_poisson(x, step * self.mask, self.z)
+
+
+class Impulse(Gaussian):
+    """‖u − z‖₁."""
+
+    def misfit(self, u: Tensor) -> Tensor:
+        return (u - self.z).abs()
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return self.z + prox_l1(x - self.z, step * self.mask)
+
+
+class Blurred(Gaussian):
+    """½‖Au − z‖² for a periodic blur A, whose prox is diagonal in Fourier space."""
+
+    separable = False
+
+    def __init__(self, z: Tensor, mask: Tensor | None, kernel: Tensor) -> None:
+        super().__init__(z, mask)
+        self.response = transfer_function(kernel, z.shape)
+        self.power = power(self.response)
+        self.back_projection = filtered(z, self.response.conj())
+
+    def misfit(self, u: Tensor) -> Tensor:
+        return super().misfit(filtered(u, self.response))
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return filtered(x + step * self.back_projection, 1 / (1 + step * self.power))
+
+
+class BlurredAndMasked(Blurred):
+    """No transform diagonalises a blur with missing pixels, so the term is linearised."""
+
+    separable = True
+
+    def __init__(self, z: Tensor, mask: Tensor, kernel: Tensor) -> None:
+        super().__init__(z, mask, kernel)
+        self.curvature = kernel.abs().sum(dim=(-2, -1)).amax().square()
+
+    def add_gradient(self, gradient: Tensor, u: Tensor) -> Tensor:
+        misfit = self.mask * (filtered(u, self.response) - self.z)
+        return gradient + filtered(misfit, self.response.conj())
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return x
+
+
+DATA_TERMS = {"gaussian": Gaussian, "poisson": Poisson, "l1": Impulse}
+
+
+def make_data_term(name: str, z: Tensor, mask: Tensor | None, blur: Tensor | None) -> Gaussian:
+    if blur is None:
+        return DATA_TERMS[name](z, mask)
+    return Blurred(z, None, blur) if mask is None else BlurredAndMasked(z, mask, blur)

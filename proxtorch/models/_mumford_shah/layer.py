@@ -1,0 +1,178 @@
+"""The Mumford-Shah layer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from torch import Tensor
+
+from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
+from proxtorch.kernels import find_kernels
+from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed, weight_map
+from proxtorch.models._mumford_shah.data_terms import DATA_TERMS, make_data_term
+from proxtorch.models._mumford_shah.penalties import PENALTIES
+from proxtorch.models._mumford_shah.problem import MumfordShahProblem
+from proxtorch.models._noise import weights_for_noise
+from proxtorch.models._starts import fill_missing, median_3x3
+from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
+from proxtorch.solvers._driver.solver import warm_start
+from proxtorch.solvers._two_block import PalmIteration, SlpamIteration
+
+_NOISE_LAWS = {
+    "quadratic_l1": {"lam": (0.0174, 2.12), "beta": (1.28, 0.66)},
+    "l1": {"lam": (0.0193, 2.12), "beta": (1.16, 0.76)},
+    "l0": {"lam": (0.016, 2.78), "beta": (1.21, 0.78)},
+    "ambrosio_tortorelli": {"lam": (0.0158, 1.84), "beta": (1.34, 0.76)},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MumfordShahResult(Result):
+    #: (B, 1 or C, 2, H, W) in [0, 1]: the edge to each pixel's right, then the one below it.
+    edges: Tensor
+
+
+class MumfordShah(Solver):
+    """Smooths an image and finds its contours together, as a critical point (u, e) of
+
+        L(u) + beta·Σ (1 − e)²|Du|² + lam·R(e).
+
+    Args:
+        lam: The price of an edge. Larger values give fewer contours.
+        beta: How smooth the image is between contours.
+        penalty: R. `"quadratic_l1"` is max(|e|, e²/(4·eps)), `"ambrosio_tortorelli"` is
+            eps·|De|² + e²/(4·eps); or `"l1"` or `"l0"`.
+        eps: The parameter of the first two penalties.
+        data_term: L. `"gaussian"` is ½‖u − z‖², `"poisson"` the Kullback-Leibler divergence, and
+            `"l1"`, for impulse noise, ‖u − z‖₁.
+        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, with periodic borders. It needs
+            the Gaussian data term.
+        shared_edges: Whether the channels have one set of edges or one each.
+        initial_edges: The value in [0, 1] that e starts from. The problem is not convex, so it
+            matters: 0 suits photographs, and 1, the paper's start, suits cartoon-like images.
+        solver: `"slpam"`, which has fused kernels, or `"palm"`.
+        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
+            the residual is within `tol`, for at most `max_iter` steps, and differentiate
+            implicitly to `backward_tol` (by default `tol`).
+        learn: Which of `"lam"` and `"beta"` are trainable. Train them with `iterations` set: the
+            implicit gradient cannot see edges switch on and off.
+    """
+
+    lam: Tensor
+    beta: Tensor
+    blur: Tensor
+
+    def __init__(
+        self,
+        lam: Number,
+        beta: Number,
+        penalty: str = "quadratic_l1",
+        *,
+        eps: float = 0.2,
+        data_term: str = "gaussian",
+        blur: Tensor | None = None,
+        shared_edges: bool = True,
+        initial_edges: float = 0.0,
+        solver: str = "slpam",
+        iterations: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 20_000,
+        backward_tol: float | None = None,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(iterations, tol, max_iter, backward_tol)
+        check_choice("penalty", penalty, PENALTIES)
+        check_choice("data_term", data_term, DATA_TERMS)
+        check_choice("solver", solver, ("slpam", "palm"))
+        POSITIVE.check_constant("eps", eps)
+        UNIT.check_constant("initial_edges", initial_edges)
+        self.penalty, self.eps, self.data_term = penalty, float(eps), data_term
+        self.shared_edges, self.initial_edges, self.solver = shared_edges, initial_edges, solver
+        self._add_weights(learn, lam=(lam, NONNEGATIVE), beta=(beta, NONNEGATIVE))
+        if blur is not None:
+            check_blur(blur)
+            if data_term != "gaussian":
+                raise ValueError(f"blur needs data_term='gaussian', got {data_term!r}")
+            self._add_weights((), blur=(blur, FINITE))
+
+    @classmethod
+    def for_noise(cls, sigma: float, **options: Any) -> Self:
+        """A layer with good weights for Gaussian noise of deviation `sigma` on a [0, 1] image."""
+        penalty = options.get("penalty", "quadratic_l1")
+        check_choice("penalty", penalty, PENALTIES)
+        return cls(**{**weights_for_noise(sigma, _NOISE_LAWS[penalty]), **options})
+
+    def forward(
+        self,
+        z: Tensor,
+        *,
+        lam: Number | None = None,
+        beta: Number | None = None,
+        mask: Tensor | None = None,
+        init: State | None = None,
+    ) -> Tensor:
+        """The smoothed image, of z's shape (B, C, H, W).
+
+        `lam` and `beta` replace the layer's: scalars, (B,) or (B, 1, H, W). `mask` broadcasts to z
+        and is false at missing pixels. `init` is the `.state` of an earlier result.
+        """
+        state, _ = self._run(*self._set_up(z, lam, beta, mask, init))
+        return state[0].to(z.dtype)
+
+    def solve(
+        self,
+        z: Tensor,
+        *,
+        lam: Number | None = None,
+        beta: Number | None = None,
+        mask: Tensor | None = None,
+        init: State | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+    ) -> MumfordShahResult:
+        """Like calling the layer, with the edges and diagnostics."""
+        fields = self._solve(*self._set_up(z, lam, beta, mask, init), history, callback)
+        u, e = fields["state"]
+        return MumfordShahResult(x=u.to(z.dtype), edges=e.to(z.dtype), **fields)
+
+    def _set_up(
+        self,
+        z: Tensor,
+        lam: Number | None,
+        beta: Number | None,
+        mask: Tensor | None,
+        init: State | None,
+    ) -> tuple[Iteration, State]:
+        z, mask = observed(z, mask)
+        if self.data_term == "poisson":
+            check_counts(z)
+        lam = weight_map("lam", self._weight("lam") if lam is None else lam, z)
+        beta = weight_map("beta", self._weight("beta") if beta is None else beta, z)
+        blur = blur_for(self.blur, z) if "blur" in self._ranges else None
+        data = make_data_term(self.data_term, z, mask, blur)
+        penalty = PENALTIES[self.penalty]
+        problem = MumfordShahProblem(data, lam, beta, penalty, self.eps, self.shared_edges)
+        u, e = warm_start(init, self._cold_start(z, mask))
+        start = u, e if init is None else e.clamp(0, 1)
+        if self.solver == "palm":
+            return PalmIteration(problem), start
+        kernels = find_kernels("mumford_shah", z) if blur is None else None
+        weights = lam, beta, problem.c, problem.d
+        fused = kernels and kernels.Step(
+            z, weights, mask, self.data_term, self.penalty, self.eps, self.shared_edges
+        )
+        iteration = SlpamIteration(problem, fused)
+        iteration.check_every = 20
+        return iteration, start
+
+    def _cold_start(self, z: Tensor, mask: Tensor | None) -> State:
+        # A hole or an impulse left in the start would be fenced in by edges, and stay.
+        u = z if mask is None else fill_missing(z, mask)
+        if self.data_term == "l1":
+            u = median_3x3(u)
+        batch, channels, height, width = z.shape
+        groups = 1 if self.shared_edges else channels
+        return u, z.new_full((batch, groups, 2, height, width), self.initial_edges)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, penalty={self.penalty!r}"

@@ -1,0 +1,96 @@
+"""Mumford-Shah as a two-block problem in the image u and the edges e: the plain reference."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from proxtorch._checks import Number
+from proxtorch.linops._stencils import gradient, gradient_adjoint
+from proxtorch.models._mumford_shah.data_terms import Gaussian
+from proxtorch.models._mumford_shah.penalties import Penalty
+from proxtorch.solvers import TwoBlockProblem
+from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver.iteration import ratio, rms
+
+# The gradient in u is 16β-Lipschitz. The data terms are convex, so any inverse step above 8β
+# lowers the energy, and 10β is the one that damps noise fastest.
+_INVERSE_STEP = 10
+_EDGE_DAMPING = 1e-3
+# Keeps the steps finite where β is zero.
+_FLOOR = 1e-3
+
+
+class MumfordShahProblem(TwoBlockProblem):
+    """L(u) + Σ β(1 − e)²|Du|² + Σ λR(e), with λ and β shaped like (B, 1, H, W)."""
+
+    def __init__(
+        self, data: Gaussian, lam: Tensor, beta: Tensor, penalty: Penalty, eps: float, shared: bool
+    ) -> None:
+        self.data, self.edge_penalty, self.eps, self.shared = data, penalty, eps, shared
+        # With the edges' dimension for the two directions.
+        self.lam, self.beta = lam[:, :, None], beta[:, :, None]
+        c = _INVERSE_STEP * _incident_mean(beta) + _FLOOR
+        diffusivity = 16 * eps * _incident_mean(lam) if penalty.diffuses else 0.0
+        self.d = _EDGE_DAMPING * c + diffusivity
+        self.c = (c if data.separable else c.amax(dim=(2, 3), keepdim=True)) + data.curvature
+
+    def coupling(self, x: Tensor, y: Tensor) -> Tensor:
+        return (self.beta * (1 - y).square() * self._jumps(x)).sum(dim=(1, 2, 3, 4))
+
+    def penalty(self, x: Tensor, y: Tensor) -> Tensor:
+        length = self.lam * self.edge_penalty.value(y, self.eps)
+        return self.data.value(x) + length.sum(dim=(1, 2, 3, 4))
+
+    def step_x(self, y: Tensor) -> Tensor:
+        return 1 / self.c
+
+    def grad_x(self, x: Tensor, y: Tensor) -> Tensor:
+        smoothing = gradient_adjoint(2 * self.beta * (1 - y).square() * gradient(x))
+        return self.data.add_gradient(smoothing, x)
+
+    def prox_x(self, x: Tensor, step: Number) -> Tensor:
+        return self.data.prox(x, torch.as_tensor(step))
+
+    def step_y(self, x: Tensor) -> Tensor:
+        lipschitz = (2 * self.beta * self._jumps(x)).amax(dim=(1, 2, 3, 4), keepdim=True)
+        return 1 / (lipschitz + self.d[:, :, None])
+
+    def grad_y(self, x: Tensor, y: Tensor) -> Tensor:
+        return 2 * self.beta * self._jumps(x) * (y - 1) + self._diffusion(y)
+
+    def prox_y(self, y: Tensor, step: Number) -> Tensor:
+        return self.edge_penalty.prox(y, step * self.lam, self.eps)
+
+    def minimize_y(self, x: Tensor, y: Tensor) -> Tensor:
+        pull, d = 2 * self.beta * self._jumps(x), self.d[:, :, None]
+        step = 1 / (pull + d)
+        return self.prox_y((pull + d * y - self._diffusion(y)) * step, step)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        """The larger of u's gradient mapping, relative to u, and e's change; both as RMS."""
+        u, e = state
+        # A change in the last digit is rounding, however large c is.
+        rounding = torch.finfo(u.dtype).eps * self.c.amax(dim=(1, 2, 3))
+        image = ratio(rms((u - previous[0]).mul_(self.c)), rms(u)) - rounding
+        return torch.maximum(image, rms(e - previous[1]))
+
+    def _jumps(self, u: Tensor) -> Tensor:
+        squares = gradient(u).square()
+        return squares.sum(dim=1, keepdim=True) if self.shared else squares
+
+    def _diffusion(self, e: Tensor) -> Number:
+        if not self.edge_penalty.diffuses:
+            return 0.0
+        return 2 * self.eps * gradient_adjoint(self.lam[:, :, None] * gradient(e))
+
+
+def _incident_mean(weight: Tensor) -> Tensor:
+    """The mean weight of the four differences that meet at each pixel.
+
+    By Gershgorin's theorem, 8 times this bounds Dᵀ·diag(weight)·D, so each pixel can take its own
+    step.
+    """
+    if weight.shape[2:] == (1, 1):
+        return weight
+    padded = F.pad(weight, (1, 0, 1, 0), mode="replicate")
+    return (2 * weight + padded[..., 1:, :-1] + padded[..., :-1, 1:]) / 4

@@ -1,0 +1,108 @@
+"""Gradients at a fixed point x = T(x, θ), keeping O(1) states.
+
+The cotangent g of x becomes the cotangent v of one step's output, where v = g + (∂T/∂x)ᵀv.
+"""
+
+import warnings
+from collections.abc import Callable
+from itertools import cycle
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._warnings import ConvergenceWarning
+from proxtorch.kernels._fused import FusedStep
+from proxtorch.solvers._driver.adjoint import solve_adjoint
+from proxtorch.solvers._driver.buffers import buffer_pool, packed
+from proxtorch.solvers._driver.first_order import first_order_only
+from proxtorch.solvers._driver.iteration import Iteration, State
+from proxtorch.solvers._driver.loop import Stepper
+
+Pullback = Callable[[State], State]
+
+
+def attach_gradient(
+    iteration: Iteration, fused: FusedStep | None, solution: State, tol: float, max_iter: int
+) -> State:
+    """`solution`, made differentiable in all that the step depends on."""
+    if not torch.is_grad_enabled():
+        return solution
+    sources = iteration.step(solution) if fused is None else fused.inputs
+    if not any(source.requires_grad for source in sources):
+        return solution
+
+    def adjoint(transpose: Pullback, grad: State) -> State:
+        v, converged = solve_adjoint(transpose, grad, tol, max_iter)
+        if not converged.all():
+            warnings.warn(
+                f"the implicit gradient of {int((~converged).sum())} of {len(converged)} samples "
+                f"did not reach backward_tol={tol:g} in max_iter={max_iter} steps; raise max_iter, "
+                "lower tol so that the solution is more exact, or unroll with iterations=",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return v
+
+    if fused is None:
+        pullback = _plain_pullback(iteration, solution, adjoint)
+    else:
+        pullback = _fused_pullback(iteration, fused, solution, adjoint)
+    return _Implicit.apply(solution, pullback, *sources)
+
+
+def _plain_pullback(
+    iteration: Iteration, solution: State, adjoint: Callable[[Pullback, State], State]
+) -> Pullback:
+    # Recorded now: by the time of the backward pass, a module's weights may have been swapped.
+    point = tuple(part.detach().requires_grad_() for part in solution)
+    following = iteration.step(point)
+    moving = [k for k, part in enumerate(following) if part.requires_grad]
+
+    def transpose(grad: State) -> State:
+        outputs, cotangents = [following[k] for k in moving], [grad[k] for k in moving]
+        return torch.autograd.grad(
+            outputs, point, cotangents, retain_graph=True, materialize_grads=True
+        )
+
+    return lambda grad: adjoint(transpose, grad)
+
+
+def _fused_pullback(
+    iteration: Iteration,
+    fused: FusedStep,
+    solution: State,
+    adjoint: Callable[[Pullback, State], State],
+) -> Pullback:
+    def pullback(grad: State) -> State:
+        following = Stepper(iteration, fused, solution).advance(last=True).state
+        scratch = cycle(buffer_pool(solution, 2))
+
+        in_state = fused.transpose(None)
+
+        def transpose(grad: State) -> State:
+            out = next(scratch)
+            in_state(solution, following, grad, out)
+            return out
+
+        v, sums = adjoint(transpose, grad), fused.new_sums()
+        fused.transpose(sums)(solution, following, v, next(scratch))
+        return tuple(s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True))
+
+    return pullback
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solution: State, pullback: Pullback, *sources: Tensor) -> State:
+        ctx.pullback = pullback
+        ctx.save_for_backward(*sources)
+        # Copies, which leaves the caller free to modify the output.
+        return tuple(part.clone() for part in solution)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        sources = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = ctx.pullback(packed(grads))
+        return None, None, *first_order_only(gradients, [*grads, *sources])

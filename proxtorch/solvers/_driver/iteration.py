@@ -1,0 +1,79 @@
+"""What an algorithm states about itself, and what an observer sees of it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from proxtorch.kernels._fused import FusedStep, State
+
+
+class Iteration(ABC):
+    """A fixed-point iteration on a tuple of tensors whose first dimension is the batch."""
+
+    #: Steps between two looks at the residual, which can cost more than a step.
+    check_every = 10
+
+    @abstractmethod
+    def step(self, state: State) -> State:
+        """The next state, in plain differentiable PyTorch."""
+
+    @abstractmethod
+    def residual(self, previous: State, state: State) -> Tensor:
+        """How far each sample is from a solution, after the step from `previous` to `state`."""
+
+    @abstractmethod
+    def energy(self, state: State) -> Tensor:
+        """Each sample's objective value."""
+
+    def fused(self) -> FusedStep | None:
+        """The same step as a kernel, if there is one for this device and back end."""
+        return None
+
+
+class Progress:
+    """What a callback gets after each step. `residual` and `energy` are computed if read.
+
+    The solver reuses the memory of `state`: clone what you keep, and write to none of it.
+    """
+
+    def __init__(self, iteration: Iteration, steps: int, previous: State, state: State) -> None:
+        self.iterations = steps
+        self.state = state
+        self._iteration = iteration
+        self._previous = previous
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self._iteration.residual(self._previous, self.state)
+
+    @cached_property
+    def energy(self) -> Tensor:
+        return self._iteration.energy(self.state)
+
+
+Callback = Callable[[Progress], object]
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """View (B,) values so that they broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def flat(x: Tensor) -> Tensor:
+    """One row a sample, also for an empty batch."""
+    return x.reshape(len(x), math.prod(x.shape[1:]))
+
+
+def rms(x: Tensor) -> Tensor:
+    """Each sample's root mean square."""
+    rows = flat(x)
+    return torch.linalg.vector_norm(rows, dim=1) / math.sqrt(max(rows.shape[1], 1))
+
+
+def ratio(size: Tensor, scale: Tensor) -> Tensor:
+    """size / scale, with 0 / 0 = 0."""
+    return size / scale.clamp_min(torch.finfo(scale.dtype).tiny)

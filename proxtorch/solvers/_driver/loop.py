@@ -1,0 +1,83 @@
+"""Stepping without gradients, in a constant number of states."""
+
+import torch
+from torch import Tensor
+
+from proxtorch.kernels._fused import FusedStep
+from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like, packed
+from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State, per_sample
+
+
+class Stepper:
+    """Advances a state, between two buffers if the step is fused, and never writes the start."""
+
+    def __init__(self, iteration: Iteration, fused: FusedStep | None, start: State) -> None:
+        self.previous = self.state = packed(start)
+        self.steps = 0
+        self._iteration = iteration
+        self._fused = fused
+        self._samples = torch.arange(len(start[0]), device=start[0].device)
+        self._stopped: Tensor | None = None
+        self._buffers: list[State] = []
+
+    def advance(self, last: bool = False) -> Progress:
+        """Take one step. If `last`, the new state gets memory of its own."""
+        if self._fused is not None:
+            if not (last or self._buffers):
+                self._buffers = buffer_pool(self.state, 2)
+            following = buffers_like(self.state) if last else self._buffers[self.steps % 2]
+            self._fused.forward(self.state, following, self._samples)
+        else:
+            following = self._iteration.step(self.state)
+            if self._stopped is not None:
+                following = tuple(
+                    torch.where(per_sample(self._stopped, old), old, new)
+                    for old, new in zip(self.state, following, strict=True)
+                )
+        self.previous, self.state = self.state, following
+        self.steps += 1
+        return Progress(self._iteration, self.steps, self.previous, self.state)
+
+    def stop(self, stopped: Tensor) -> None:
+        """Leave these samples as they are from now on."""
+        self._stopped = stopped
+        self._samples = (~stopped).nonzero()[:, 0]
+        if self._fused is not None:
+            for spare, part in zip(self._buffers[self.steps % 2], self.state, strict=True):
+                spare[stopped] = part[stopped]
+
+
+@torch.no_grad()
+def run_fixed(stepper: Stepper, steps: int, callback: Callback | None) -> State:
+    for k in range(steps):
+        progress = stepper.advance(last=k == steps - 1)
+        if callback is not None:
+            callback(progress)
+    return stepper.state
+
+
+@torch.no_grad()
+def run_to_tolerance(
+    stepper: Stepper, check_every: int, tol: float, max_iter: int, callback: Callback | None
+) -> tuple[Tensor, Tensor]:
+    """Step each sample until its own residual is within `tol`; return step counts and residuals."""
+    like = stepper.state[0]
+    counts = torch.zeros(len(like), dtype=torch.long, device=like.device)
+    residuals = like.new_full((len(like),), torch.inf)
+    stopped = torch.zeros_like(counts, dtype=torch.bool)
+    for steps in range(1, max_iter + 1):
+        progress = stepper.advance()
+        if callback is not None:
+            callback(progress)
+        # The look after one step lets a warm start at the solution return at once.
+        if steps % check_every and steps not in (1, max_iter):
+            continue
+        residuals = torch.where(stopped, residuals, progress.residual)
+        counts = torch.where(stopped, counts, steps)
+        finished = (residuals <= tol) | residuals.isnan()
+        if finished.all():
+            break
+        if not torch.equal(finished, stopped):
+            stopped = finished
+            stepper.stop(stopped)
+    return counts, residuals

@@ -1,0 +1,138 @@
+"""The base of every solver and model: the options, and the choice among the three ways to run."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import POSITIVE, check_count, check_finite
+from proxtorch._warnings import ConvergenceWarning
+from proxtorch._weights import Weighted
+from proxtorch.solvers._driver.implicit import attach_gradient
+from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
+from proxtorch.solvers._driver.loop import Stepper, run_to_tolerance
+from proxtorch.solvers._driver.unroll import unroll
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of `solve`."""
+
+    #: The solution.
+    x: Tensor
+    #: (B,): the steps that each sample took.
+    iterations: Tensor
+    #: (B,): whether the residual is within `tol`.
+    converged: Tensor
+    #: (B,): the residual that `tol` is compared with.
+    residual: Tensor
+    #: (B,): the objective's value.
+    energy: Tensor
+    #: Pass it back as `init=` for a warm start.
+    state: State = field(repr=False)
+    #: With `history=True`, (steps + 1, B): the energy at the start and after each step.
+    history: Tensor | None = field(repr=False)
+
+
+class Solver(Weighted):
+    """Runs exactly `iterations` steps, or else until each sample's residual is within `tol`.
+
+    Gradients go through the steps in the first case. In the second they are implicit, and their
+    linear system is solved to the relative residual `backward_tol`, by default `tol`.
+    """
+
+    def __init__(
+        self, iterations: int | None, tol: float, max_iter: int, backward_tol: float | None
+    ) -> None:
+        super().__init__()
+        self.iterations = iterations
+        self.tol = tol
+        self.max_iter = max_iter
+        self.backward_tol = backward_tol
+        self._check_options()
+
+    def _check_options(self) -> None:
+        if self.iterations is not None:
+            check_count("iterations", self.iterations, 0)
+        check_count("max_iter", self.max_iter, 1)
+        POSITIVE.check("tol", self.tol)
+        if self.backward_tol is not None:
+            POSITIVE.check("backward_tol", self.backward_tol)
+
+    def _run(
+        self, iteration: Iteration, start: State, callback: Callback | None = None
+    ) -> tuple[State, tuple[Tensor, Tensor] | None]:
+        """The final state and, if run to a tolerance, the step counts and residuals."""
+        self._check_options()
+        if self.iterations is not None:
+            return unroll(iteration, start, self.iterations, callback), None
+        fused = iteration.fused()
+        stepper = Stepper(iteration, fused, start)
+        report = run_to_tolerance(stepper, iteration.check_every, self.tol, self.max_iter, callback)
+        self._warn_unless_converged(report[1])
+        tol = self.backward_tol or self.tol
+        solution = tuple(part.clone() for part in stepper.state)
+        return attach_gradient(iteration, fused, solution, tol, self.max_iter), report
+
+    def _solve(
+        self, iteration: Iteration, start: State, history: bool, callback: Callback | None
+    ) -> dict[str, Any]:
+        """Every field of a `Result` but `x`."""
+        with torch.no_grad():
+            energies = [iteration.energy(start)] if history else []
+
+        def record(progress: Progress) -> None:
+            energies.append(progress.energy)
+            if callback is not None:
+                callback(progress)
+
+        state, report = self._run(iteration, start, record if history else callback)
+        if report is None:
+            with torch.no_grad():
+                residual = Stepper(iteration, iteration.fused(), state).advance(last=True).residual
+            report = torch.full_like(residual, self.iterations or 0, dtype=torch.long), residual
+        return {
+            "iterations": report[0],
+            "converged": report[1] <= self.tol,
+            "residual": report[1],
+            "energy": iteration.energy(state),
+            "state": state,
+            "history": torch.stack(energies) if history else None,
+        }
+
+    def _warn_unless_converged(self, residual: Tensor) -> None:
+        failed = ~(residual <= self.tol)
+        if not failed.any():
+            return
+        if residual.isnan().any():
+            cause = "diverged to NaN; check the step sizes and the scale of the data"
+        else:
+            cause = (
+                f"stopped at max_iter={self.max_iter} with residual {residual.max():.2g} above "
+                f"tol={self.tol:g}; raise max_iter or tol, and check that the problem is feasible"
+            )
+        count = f"{int(failed.sum())} of {len(failed)} samples"
+        warnings.warn(f"{type(self).__name__}: {count} {cause}", ConvergenceWarning, stacklevel=4)
+
+    def extra_repr(self) -> str:
+        stop = f"tol={self.tol:g}" if self.iterations is None else f"iterations={self.iterations}"
+        return ", ".join(filter(None, [super().extra_repr(), stop]))
+
+
+def warm_start(init: State | None, cold: State) -> State:
+    """`init` if given, checked against the state that a cold start would have."""
+    if init is None:
+        return cold
+    if not isinstance(init, tuple | list) or not all(isinstance(part, Tensor) for part in init):
+        raise TypeError(f"init must be the .state of an earlier result, got {type(init).__name__}")
+    given, expected = ([tuple(part.shape) for part in state] for state in (init, cold))
+    if given != expected:
+        raise ValueError(
+            f"init has shapes {given} where this problem's state has {expected}; pass the .state "
+            "of a result for the same options and input size"
+        )
+    for part in init:
+        check_finite("init", part, "start from a result that did not diverge")
+    return tuple(part.to(like) for part, like in zip(init, cold, strict=True))

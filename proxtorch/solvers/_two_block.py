@@ -1,0 +1,173 @@
+"""PALM and SL-PAM, for nonconvex problems f(x) + H(x, y) + g(y) with a smooth coupling H."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from proxtorch._autodiff import gradient
+from proxtorch._checks import Number, check_finite, check_floating
+from proxtorch._snapshot import snapshot
+from proxtorch.kernels._fused import FusedStep
+from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
+from proxtorch.solvers._driver.iteration import ratio, rms
+from proxtorch.solvers._driver.solver import warm_start
+
+
+class TwoBlockProblem(ABC):
+    """The problem f(x) + H(x, y) + g(y), for a batch along the first dimension of x and y.
+
+    Subclass it, together with `nn.Module` if it has parameters. f and g default to zero. Gradients
+    reach every tensor that the methods use.
+    """
+
+    @abstractmethod
+    def coupling(self, x: Tensor, y: Tensor) -> Tensor:
+        """H(x, y) of each sample, shape (B,)."""
+
+    @abstractmethod
+    def step_x(self, y: Tensor) -> Number:
+        """A step that broadcasts against x, below 1/L (2/L if f is convex).
+
+        L is the Lipschitz constant of ∇ₓH(·, y).
+        """
+
+    def step_y(self, x: Tensor) -> Number:
+        """For PALM: the like of `step_x` for y."""
+        raise NotImplementedError(f"PALM needs {type(self).__name__}.step_y")
+
+    def minimize_y(self, x: Tensor, y: Tensor) -> Tensor:
+        """For SL-PAM: argmin_v H(x, v) + g(v) + d/2·‖v − y‖², for any d > 0."""
+        raise NotImplementedError(f"SLPAM needs {type(self).__name__}.minimize_y")
+
+    def prox_x(self, x: Tensor, step: Number) -> Tensor:
+        """The prox of step·f."""
+        return x
+
+    def prox_y(self, y: Tensor, step: Number) -> Tensor:
+        """For PALM: the prox of step·g."""
+        return y
+
+    def penalty(self, x: Tensor, y: Tensor) -> Number:
+        """f(x) + g(y) of each sample. It only enters the reported energy."""
+        return 0.0
+
+    def grad_x(self, x: Tensor, y: Tensor) -> Tensor:
+        """∇ₓH, by default from autograd."""
+        return gradient(lambda x: self.coupling(x, y), x)
+
+    def grad_y(self, x: Tensor, y: Tensor) -> Tensor:
+        """∇ᵧH, by default from autograd."""
+        return gradient(lambda y: self.coupling(x, y), y)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        """What `tol` bounds, shape (B,): by default the larger relative change of x and y."""
+        changes = [ratio(rms(b - a), rms(a) + rms(b)) for a, b in zip(previous, state, strict=True)]
+        return 2 * torch.maximum(*changes)
+
+
+class PalmIteration(Iteration):
+    def __init__(self, problem: TwoBlockProblem) -> None:
+        self.problem = problem
+
+    def step(self, state: State) -> State:
+        x, y = state
+        step = self.problem.step_x(y)
+        x = self.problem.prox_x(x - step * self.problem.grad_x(x, y), step)
+        return x, self.update_y(x, y)
+
+    def update_y(self, x: Tensor, y: Tensor) -> Tensor:
+        step = self.problem.step_y(x)
+        return self.problem.prox_y(y - step * self.problem.grad_y(x, y), step)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        return self.problem.residual(previous, state)
+
+    def energy(self, state: State) -> Tensor:
+        return self.problem.coupling(*state) + self.problem.penalty(*state)
+
+
+class SlpamIteration(PalmIteration):
+    def __init__(self, problem: TwoBlockProblem, fused: FusedStep | None = None) -> None:
+        super().__init__(problem)
+        self._fused = fused
+
+    def update_y(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.problem.minimize_y(x, y)
+
+    def fused(self) -> FusedStep | None:
+        return self._fused
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoBlockResult(Result):
+    #: The second block.
+    y: Tensor
+
+
+class _TwoBlockSolver(Solver):
+    _iteration: type[PalmIteration]
+
+    def __init__(
+        self,
+        problem: TwoBlockProblem,
+        *,
+        iterations: int | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 10_000,
+        backward_tol: float | None = None,
+    ) -> None:
+        super().__init__(iterations, tol, max_iter, backward_tol)
+        if not isinstance(problem, TwoBlockProblem):
+            raise TypeError(f"problem must be a TwoBlockProblem, got {type(problem).__name__}")
+        self.problem = problem
+
+    def forward(self, x: Tensor, y: Tensor) -> State:
+        """The blocks (x, y) reached from this start."""
+        return self._run(self._iteration(snapshot(self.problem)), _checked(x, y))[0]
+
+    def solve(
+        self,
+        x: Tensor,
+        y: Tensor,
+        *,
+        init: State | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+    ) -> TwoBlockResult:
+        """Like calling the solver, with diagnostics."""
+        start = warm_start(init, _checked(x, y))
+        fields = self._solve(self._iteration(snapshot(self.problem)), start, history, callback)
+        return TwoBlockResult(x=fields["state"][0], y=fields["state"][1], **fields)
+
+
+class PALM(_TwoBlockSolver):
+    """Proximal alternating linearised minimisation: a proximal gradient step in each block.
+
+    It is the wrong choice when the curvature in y varies much from entry to entry, as one step
+    must then suit the worst: use `SLPAM` if y can be minimised in closed form.
+    """
+
+    _iteration = PalmIteration
+
+
+class SLPAM(_TwoBlockSolver):
+    """Semi-linearised PAM: a proximal gradient step in x, then an exact proximal step in y.
+
+    It is the wrong choice when H + g has no cheap minimiser in y: use `PALM`.
+    """
+
+    _iteration = SlpamIteration
+
+
+def _checked(x: Tensor, y: Tensor) -> State:
+    for name, block in (("x", x), ("y", y)):
+        check_floating(name, block)
+        check_finite(name, block)
+    if x.ndim == 0 or y.ndim == 0 or len(x) != len(y):
+        raise ValueError(
+            f"x and y must share a first, batch dimension, got {tuple(x.shape)} and "
+            f"{tuple(y.shape)}; for one problem pass x[None] and y[None]"
+        )
+    return x, y

@@ -1,0 +1,70 @@
+import re
+
+import pytest
+import torch
+from helpers import blocks, run_python
+
+from proxtorch.cli import main
+from proxtorch.io import _read_with_depth, read_image, write_image
+from proxtorch.metrics import psnr
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return stop.value.code
+
+
+@pytest.fixture
+def noisy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_image("in.png", blocks(1, 3, 48, 40, noise=0.05)[0], depth=16)
+    return tmp_path / "in.png"
+
+
+def test_smooth(noisy, capsys):
+    assert run("smooth", noisy, "-o", "out.png", "--edges", "edges.png") == 0
+    sigma = float(re.search(r"sigma = ([\d.]+)", capsys.readouterr().out)[1])
+    assert sigma == pytest.approx(0.05, rel=0.1)
+    result, depth = _read_with_depth("out.png")
+    assert depth == 16
+    assert psnr(result[None], blocks(1, 3, 48, 40, noise=0)) > 33
+    assert (read_image("edges.png")[0, 16:, 19] > 0.5).all()
+
+
+def test_given_weights_are_used(noisy):
+    assert run("smooth", noisy, "-o", "out.npy", "--lam", 1, "--beta", 0) == 0
+    torch.testing.assert_close(read_image("out.npy"), read_image(noisy))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.png -o out.png", "absent.png: No such file"),
+        ("text.png -o out.png", "damaged or not an image"),
+        ("in.png -o ./in.png", "also an input"),
+        ("in.png -o out.png --edges out.png", "another output"),
+        ("in.png -o out.xyz", "must end in"),
+        ("in.png -o nowhere/out.png", "folder does not exist"),
+        ("in.png -o out.png --penalty l3", "penalty must be one of"),
+        ("in.png -o out.png --sigma 25", "divide it by 255"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(noisy, capsys, arguments, message):
+    (noisy.parent / "text.png").write_text("not an image")
+    before = {path: path.read_bytes() for path in noisy.parent.iterdir()}
+    assert run("smooth", *arguments.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in noisy.parent.iterdir()} == before
+
+
+def test_demo_learns(tmp_path, capsys):
+    assert run("demo", "-o", tmp_path / "demo.png") == 0
+    noisy, before, after = map(float, re.findall(r"PSNR ([\d.]+)", capsys.readouterr().out))
+    assert noisy + 1 < before < after - 1
+    assert read_image(tmp_path / "demo.png").shape[2] > 3 * 512
+
+
+def test_the_command_line_loads_without_torch():
+    assert run_python("import sys, proxtorch.cli; print('torch' in sys.modules)") == "False\n"

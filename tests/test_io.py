@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from proxtorch import io
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(
+    ("name", "depth"),
+    [("a.png", 8), ("é b.PNG", 16), ("a.tif", 16), ("a.tiff", 32), ("a.NPY", 32), ("a.ppm", 8)],
+)
+def test_round_trip(tmp_path, name, depth, channels):
+    image = torch.rand(channels, 5, 7)
+    io.write_image(tmp_path / name, image, depth)
+    assert (io.read_image(tmp_path / name) - image).abs().max() <= 0.51 / (2**depth - 1)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_clips_without_wrapping(tmp_path):
+    io.write_image(tmp_path / "a.png", torch.tensor([[[-0.1, 0.5, 1.1]]]))
+    assert np.asarray(Image.open(tmp_path / "a.png")).tolist() == [[0, 128, 255]]
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def fail(path, pixels):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    (path := tmp_path / "a.png").write_bytes(b"old")
+    monkeypatch.setattr(io, "_encode", fail)
+    with pytest.raises(OSError, match="disk full"):
+        io.write_image(path, torch.rand(1, 2, 2))
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_pngsuite_agrees_with_pillow(data_folder):
+    paths = sorted((data_folder / "pngsuite").glob("*.png"))
+    assert paths
+    for path in paths:
+        picture = Image.open(path)
+        if picture.mode.startswith("I"):
+            expected = np.asarray(picture)[..., None] / 65535
+        else:
+            expected = np.asarray(picture.convert("RGBA"))[..., :3] / 255
+        assert abs(io.read_image(path).permute(1, 2, 0).numpy() - expected).max() < 1 / 255, path
