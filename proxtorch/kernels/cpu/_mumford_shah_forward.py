@@ -73,8 +73,8 @@ def diffuse(
     """−Dᵀ(ties·Dx) in the middle one of three rows."""
     up, here, down = plane + (rows[0],), plane + (rows[1],), plane + (rows[2],)
     centre = x[here + (at,)]
-    across = ties[0] * (x[here + (at - 1,)] - centre) + ties[1] * (x[here + (at + 1,)] - centre)
-    return across + (ties[2] * (x[up + (at,)] - centre) + ties[3] * (x[down + (at,)] - centre))
+    force = ties[0] * (x[here + (at - 1,)] - centre) + ties[1] * (x[here + (at + 1,)] - centre)
+    return force + ties[2] * (x[up + (at,)] - centre) + ties[3] * (x[down + (at,)] - centre)
 
 
 @inline

@@ -172,7 +172,7 @@ class MumfordShah(Solver):
             u = median_3x3(u)
         batch, channels, height, width = z.shape
         groups = 1 if self.shared_edges else channels
-        return u, z.new_full((batch, groups, 2, height, width), self.initial_edges)
+        return u, z.new_full((width,), self.initial_edges).expand(batch, groups, 2, height, width)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, penalty={self.penalty!r}"

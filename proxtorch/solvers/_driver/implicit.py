@@ -75,7 +75,7 @@ def _fused_pullback(
     adjoint: Callable[[Pullback, State], State],
 ) -> Pullback:
     def pullback(grad: State) -> State:
-        following = Stepper(iteration, fused, solution).advance(last=True).state
+        following = Stepper(iteration, fused, solution).advance().state
         scratch = cycle(buffer_pool(solution, 2))
 
         in_state = fused.transpose(None)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from proxtorch.kernels._fused import FusedStep
-from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like, packed
+from proxtorch.solvers._driver.buffers import buffers_like, packed
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State, per_sample
 
 
@@ -18,14 +18,11 @@ class Stepper:
         self._fused = fused
         self._samples = torch.arange(len(start[0]), device=start[0].device)
         self._stopped: Tensor | None = None
-        self._buffers: list[State] = []
+        self._buffers = [] if fused is None else [buffers_like(start, k) for k in range(2)]
 
-    def advance(self, last: bool = False) -> Progress:
-        """Take one step. If `last`, the new state gets memory of its own."""
+    def advance(self) -> Progress:
         if self._fused is not None:
-            if not (last or self._buffers):
-                self._buffers = buffer_pool(self.state, 2)
-            following = buffers_like(self.state) if last else self._buffers[self.steps % 2]
+            following = self._buffers[self.steps % 2]
             self._fused.forward(self.state, following, self._samples)
         else:
             following = self._iteration.step(self.state)
@@ -49,8 +46,8 @@ class Stepper:
 
 @torch.no_grad()
 def run_fixed(stepper: Stepper, steps: int, callback: Callback | None) -> State:
-    for k in range(steps):
-        progress = stepper.advance(last=k == steps - 1)
+    for _ in range(steps):
+        progress = stepper.advance()
         if callback is not None:
             callback(progress)
     return stepper.state

@@ -73,8 +73,7 @@ class Solver(Weighted):
         report = run_to_tolerance(stepper, iteration.check_every, self.tol, self.max_iter, callback)
         self._warn_unless_converged(report[1])
         tol = self.backward_tol or self.tol
-        solution = tuple(part.clone() for part in stepper.state)
-        return attach_gradient(iteration, fused, solution, tol, self.max_iter), report
+        return attach_gradient(iteration, fused, stepper.state, tol, self.max_iter), report
 
     def _solve(
         self, iteration: Iteration, start: State, history: bool, callback: Callback | None
@@ -91,7 +90,7 @@ class Solver(Weighted):
         state, report = self._run(iteration, start, record if history else callback)
         if report is None:
             with torch.no_grad():
-                residual = Stepper(iteration, iteration.fused(), state).advance(last=True).residual
+                residual = Stepper(iteration, iteration.fused(), state).advance().residual
             report = torch.full_like(residual, self.iterations or 0, dtype=torch.long), residual
         return {
             "iterations": report[0],

@@ -54,9 +54,8 @@ def share(task: int, tasks: int, total: int) -> tuple[int, int]:
 class Kernel:
     """A function `f(task, tasks, *arguments)` that does one task's share of some work.
 
-    Calling `kernel(tasks, *arguments)` runs every share. An argument is an int, a float, a `Fixed`, a
-    CPU tensor whose last dimension is contiguous or broadcast, or a plain or named tuple of
-    these.
+    Calling `kernel(tasks, *arguments)` runs every share. An argument is an int, a float, a `Fixed`,
+    a CPU tensor with contiguous or broadcast rows, or a plain or named tuple of these.
     """
 
     def __init__(self, function: Callable[..., None], name: str | None = None) -> None:
@@ -108,18 +107,19 @@ class Prepared:
 
 def _pack(value: Any, words: list[int]) -> Any:
     """Append `value` to a job as LLVM lays it out, and return a hashable name for its type."""
-    if isinstance(value, Prepared):
+    kind = type(value)
+    if kind is Prepared:
         words += value.words
         return value.key
-    if isinstance(value, Tensor):
+    if issubclass(kind, tuple):
+        return kind, *[_pack(part, words) for part in value]
+    if issubclass(kind, Tensor):
         shape, strides = value.shape, value.stride()
         stride = strides[-1] if shape[-1] > 1 else 1
         if stride > 1 or not value.is_cpu:
             raise ValueError("a CPU kernel needs CPU tensors with contiguous rows")
         words += (value.data_ptr(), *shape, *strides)
         return Tensor, value.dtype, len(shape), stride == 0
-    if isinstance(value, tuple):
-        return type(value), *[_pack(part, words) for part in value]
     if isinstance(value, Fixed):
         words.append(0)
         return Fixed, value.value

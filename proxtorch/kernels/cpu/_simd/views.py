@@ -183,7 +183,13 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     pointer = _pack_pointer(builder, row, at, pack.type)
     if kind.guarded:
         name = f"llvm.masked.store.{suffix(pack.type)}.p0"
-        call(builder, name, ir.VoidType(), pack, pointer, _INT32(1), _within(builder, at))
+        mask = _within(builder, at)
+        everywhere = cgutils.is_null(builder, builder.bitcast(builder.not_(mask), ir.IntType(LANES)))
+        with builder.if_else(everywhere) as (whole, part):  # a masked store is slow on AMD
+            with whole:
+                builder.store(pack, pointer, align=1)
+            with part:
+                call(builder, name, ir.VoidType(), pack, pointer, _INT32(1), mask)
     else:
         builder.store(pack, pointer, align=1)
     return context.get_dummy_value()
