@@ -13,7 +13,7 @@ __all__ = ["ConvergenceWarning", "MumfordShah", "backend"]
 
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {"ConvergenceWarning": "_warnings", "backend": "kernels", "MumfordShah": "models"}
-_SUBMODULES = ("functional", "io", "linops", "metrics", "models", "solvers")
+_SUBMODULES = ("functional", "io", "linops", "metrics", "models", "solvers", "terms")
 
 
 def __getattr__(name: str) -> Any:

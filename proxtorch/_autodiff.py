@@ -1,8 +1,8 @@
-"""Derivatives of a user's function, taken inside a step that is itself differentiated."""
+"""Autograd helpers: derivatives taken inside a differentiated step, and refusing a second one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -60,3 +60,30 @@ def _also_kept_here(tracked: bool) -> Iterator[None]:
             yield
     finally:
         kept.clear()
+
+
+class _Refuse(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, reason: str, gradient: Tensor, *sources: Tensor) -> Tensor:
+        ctx.reason = reason
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+        raise RuntimeError(ctx.reason)
+
+
+def first_order_only(
+    gradients: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    reason: str = "second derivatives of a solver need unrolled plain steps: pass iterations=K "
+    'and call it under `with proxtorch.backend("torch"):`',
+) -> tuple[Tensor, ...]:
+    """Tie gradients to all that they depend on, through a node that raises if differentiated.
+
+    `once_differentiable` looks at the cotangents alone, so a loss that is linear in the output
+    would get a silent zero from it.
+    """
+    if not torch.is_grad_enabled():
+        return tuple(gradients)
+    return tuple(_Refuse.apply(reason, gradient, *sources) for gradient in gradients)

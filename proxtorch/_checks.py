@@ -19,7 +19,9 @@ def is_transformed() -> bool:
 
 def is_readable(x: Tensor) -> bool:
     """Whether Python can branch on the values of `x`: not so under tracing or `vmap`."""
-    if torch.compiler.is_compiling() or x.is_meta or is_fake(x):
+    if torch.compiler.is_compiling() or x.is_meta:
+        return False
+    if (type(x) is not Tensor or is_transformed()) and is_fake(x):
         return False
     if x.is_cuda and torch.cuda.is_current_stream_capturing():
         return False
@@ -68,10 +70,22 @@ class Range:
 
 
 FINITE = Range("finite")
-NOT_NAN = Range("a number or ±inf", with_low=True, with_high=True)
+NOT_MINUS_INFINITY = Range("a number or +inf", with_high=True)
+NOT_PLUS_INFINITY = Range("a number or -inf", with_low=True)
+NEGATIVE = Range("negative and finite", high=0)
+AT_LEAST_ONE = Range("at least 1 and finite", low=1, with_low=True)
 POSITIVE = Range("positive and finite", low=0)
 UNIT = Range("in [0, 1]", 0, 1, with_low=True, with_high=True)
 NONNEGATIVE = Range("non-negative and finite", low=0, with_low=True)
+
+
+def check_order(lower: Number, upper: Number, strict: bool = False) -> None:
+    try:
+        crossed = lower >= upper if strict else lower > upper
+    except RuntimeError as error:
+        raise ValueError(f"lower and upper do not go together: {error}") from None
+    if (is_readable(crossed) and crossed.any()) if isinstance(crossed, Tensor) else crossed:
+        raise ValueError(f"lower must {'be below' if strict else 'not exceed'} upper")
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

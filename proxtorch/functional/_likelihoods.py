@@ -1,21 +1,32 @@
-"""Proxes of negative log-likelihoods."""
+"""Proxes of negative log-likelihoods and barriers that have a closed form."""
 
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch.functional._elementwise import Elementwise
+from proxtorch._checks import NEGATIVE, NONNEGATIVE, POSITIVE, Number
+from proxtorch.functional._elementwise import Elementwise, Tensors, nonzero
+from proxtorch.functional._operator import cast_like, prepare
+from proxtorch.functional._roots import implicit_partials
+from proxtorch.functional._sets import project_box
+
+
+def positive_root(b: Tensor, c: Tensor) -> Tensor:
+    """The root ≥ 0 of u² − b·u − c for c ≥ 0, without cancellation."""
+    larger = (abs(b) + torch.sqrt(b * b + 4 * c)) / 2
+    return torch.where(b < 0, c / nonzero(larger), larger)
+
+
+def strictly_between(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return u.clamp(torch.nextafter(lower, upper), torch.nextafter(upper, lower))
 
 
 class _Poisson(Elementwise):
     @staticmethod
     def formula(x: Tensor, gamma: Tensor, counts: Tensor) -> Tensor:
-        shifted = x - gamma
-        root = torch.sqrt(shifted * shifted + 4 * gamma * counts)
-        return torch.where(shifted < 0, 2 * gamma * counts / (root - shifted), (shifted + root) / 2)
+        return positive_root(x - gamma, gamma * counts)
 
     @staticmethod
-    def partials(u: Tensor, x: Tensor, gamma: Tensor, counts: Tensor) -> tuple[Tensor, ...]:
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, counts: Tensor) -> Tensors:
         root = 2 * u - (x - gamma)
         root = torch.where(root == 0, torch.inf, root)
         return u / root, (counts - u) / root, gamma / root
@@ -24,3 +35,98 @@ class _Poisson(Elementwise):
 def prox_poisson(x: Tensor, gamma: Number, counts: Number) -> Tensor:
     """Prox of u − counts·log u."""
     return _Poisson.call(x, gamma=(gamma, NONNEGATIVE), counts=(counts, NONNEGATIVE))
+
+
+class _LogBarrier(Elementwise):
+    formula = staticmethod(positive_root)
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, gamma: Tensor) -> Tensors:
+        root = torch.where(2 * u == x, torch.inf, 2 * u - x)
+        return u / root, 1 / root
+
+
+def prox_log_barrier(x: Tensor, gamma: Number) -> Tensor:
+    """Prox of −log u."""
+    return _LogBarrier.call(x, gamma=(gamma, NONNEGATIVE))
+
+
+def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor:
+    """Prox of −kappa·log u + omega·u, from the gamma density."""
+    y, step, shape, rate = prepare(
+        {"x": x},
+        {
+            "gamma": (gamma, NONNEGATIVE),
+            "kappa": (kappa, NONNEGATIVE),
+            "omega": (omega, NONNEGATIVE),
+        },
+    )
+    return cast_like(_LogBarrier.apply(y - step * rate, step * shape), x)
+
+
+def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
+    """Prox of −kappa·log u + u²/2, from the chi density."""
+    y, step, shape = prepare(
+        {"x": x}, {"gamma": (gamma, NONNEGATIVE), "kappa": (kappa, NONNEGATIVE)}
+    )
+    return cast_like(_LogBarrier.apply(y / (1 + step), step * shape / (1 + step)), x)
+
+
+def prox_uniform(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
+    """Prox of the indicator of [lower, upper], from the uniform density; γ has no effect."""
+    NONNEGATIVE.check("gamma", gamma)
+    return project_box(x, lower, upper)
+
+
+class _SmoothedLaplace(Elementwise):
+    delicate = True
+
+    @staticmethod
+    def formula(x: Tensor, gamma: Tensor, omega: Tensor) -> Tensor:
+        return torch.sign(x) * positive_root(abs(x) - gamma * omega - 1 / omega, abs(x) / omega)
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, omega: Tensor) -> Tensors:
+        near = 1 / (1 + omega * abs(u))
+        slope = omega * omega * u * near
+        by_x, by_gamma, chain = implicit_partials(gamma, slope, omega * omega * near * near)
+        return by_x, by_gamma, chain * omega * u * near * (1 + near)
+
+
+def prox_smoothed_laplace(x: Tensor, gamma: Number, omega: Number) -> Tensor:
+    """Prox of omega·|u| − log(1 + omega·|u|)."""
+    return _SmoothedLaplace.call(x, gamma=(gamma, NONNEGATIVE), omega=(omega, POSITIVE))
+
+
+class _Triangular(Elementwise):
+    delicate = True
+
+    @staticmethod
+    def formula(x: Tensor, gamma: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        size, end = abs(x), torch.where(x < 0, -lower, upper)
+        root = torch.sqrt((size - end) * (size - end) + 4 * gamma)
+        return torch.sign(x) * 2 * torch.relu(size * end - gamma) / (size + end + root)
+
+    @staticmethod
+    def keep_in_domain(u: Tensor, *inputs: Tensor) -> Tensor:
+        return strictly_between(u, *inputs[2:])
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, lower: Tensor, upper: Tensor) -> Tensors:
+        # From (x − u)(end − u) = γ, which stays accurate where u is within rounding of the end.
+        gap, pull = torch.where(u < 0, lower, upper) - u, x - u
+        inverse = torch.where(u == 0, 0.0, 1 / nonzero(gap + pull))
+        by_end = pull * inverse
+        return (
+            gap * inverse,
+            -inverse,
+            torch.where(u < 0, by_end, 0.0),
+            torch.where(u < 0, 0.0, by_end),
+        )
+
+
+def prox_triangular(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
+    """Prox of −log(1 − u/lower) below 0 and −log(1 − u/upper) above, for lower < 0 < upper."""
+    return _Triangular.call(
+        x, gamma=(gamma, POSITIVE), lower=(lower, NEGATIVE), upper=(upper, POSITIVE)
+    )

@@ -1,14 +1,25 @@
 """What every operator shares: saving, broadcasting, `vmap`, and preparing its arguments."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import torch
 from torch import Tensor
 
-from proxtorch._checks import Number, Range, check_floating, working_dtype
+from proxtorch._checks import (
+    NOT_MINUS_INFINITY,
+    NOT_PLUS_INFINITY,
+    Number,
+    Range,
+    check_floating,
+    check_order,
+    working_dtype,
+)
 
-Parameter = tuple[Number, Range]
+#: A value and what it may be.
+Parameter = tuple[Number, Range | None]
+#: For a second input, in which a NaN passes through as it does in x.
+ANY = None
 
 
 class Operator(torch.autograd.Function):
@@ -19,7 +30,7 @@ class Operator(torch.autograd.Function):
     """
 
     @staticmethod
-    def gradients(*cotangents_outputs_inputs: Any) -> Iterable[Tensor | None]:
+    def gradients(*cotangents_outputs_inputs: Any, **none: Any) -> Iterable[Tensor | None]:
         """Yield each input's gradient in turn; those after the last one needed never run."""
         raise NotImplementedError
 
@@ -61,7 +72,8 @@ def collect(ctx: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None
 def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
     """A checked number or tensor, as a tensor of the real dtype that `like` is computed in."""
     value, allowed = parameter
-    allowed.check(name, value)
+    if allowed is not None:
+        allowed.check(name, value)
     dtype = working_dtype(like.real.dtype)
     if not isinstance(value, Tensor):
         return torch.full((), float(value), dtype=dtype, device=like.device)
@@ -70,26 +82,40 @@ def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
     return value.to(like.device, dtype)
 
 
-def aligned(named: dict[str, Tensor]) -> list[Tensor]:
-    """The tensors at one rank, after checking that they broadcast together."""
+def interval(lower: Number, upper: Number) -> dict[str, Parameter]:
+    """The ends of an interval that may be unbounded but not empty."""
+    check_order(lower, upper)
+    return {"lower": (lower, NOT_PLUS_INFINITY), "upper": (upper, NOT_MINUS_INFINITY)}
+
+
+def widened(x: Tensor) -> Tensor:
+    """In float64, on a device that has it."""
+    return x if x.is_mps else x.double()
+
+
+def aligned(named: dict[str, Tensor], own: int = 0) -> list[Tensor]:
+    """The tensors at one rank, checked to broadcast in all but their `own` last dimensions."""
     shapes = [tensor.shape for tensor in named.values()]
     rank = max(map(len, shapes))
     padded = [(1,) * (rank - len(shape)) + tuple(shape) for shape in shapes]
-    if any(len({size for size in sizes if size != 1}) > 1 for sizes in zip(*padded, strict=True)):
+    columns = list(zip(*padded, strict=True))
+    if any(len({size for size in sizes if size != 1}) > 1 for sizes in columns[: rank - own]):
         listing = ", ".join(f"{name} {tuple(x.shape)}" for name, x in named.items() if x.ndim)
         raise ValueError(f"the shapes of {listing} do not broadcast together")
     pairs = zip(named.values(), padded, strict=True)
     return [x if x.ndim == rank else x.reshape(shape) for x, shape in pairs]
 
 
-def prepare(inputs: dict[str, Tensor], parameters: dict[str, Parameter]) -> list[Tensor]:
-    """Inputs, then parameters: checked, in one working dtype and at one rank."""
+def prepare(
+    inputs: dict[str, Tensor], parameters: Mapping[str, Parameter], wide: bool = False
+) -> list[Tensor]:
+    """Inputs, then parameters: checked, at one rank, and in the working dtype or `wide`."""
     for name, x in inputs.items():
         check_floating(name, x)
     first = next(iter(inputs.values()))
     named = {name: x.to(working_dtype(first.dtype)) for name, x in inputs.items()}
     named |= {name: as_parameter(name, value, first) for name, value in parameters.items()}
-    return aligned(named)
+    return [widened(x) if wide else x for x in aligned(named)]
 
 
 @overload

@@ -1,16 +1,13 @@
-"""Proxes of sparsity penalties: piecewise linear maps with a flat piece at zero."""
+"""Proxes of convex piecewise-linear and piecewise-quadratic functions."""
 
 import torch
 from torch import Tensor
 
 from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
-from proxtorch.functional._elementwise import Elementwise
-
-Partials = tuple[Tensor, ...]
-
-
-def indicator(condition: Tensor, like: Tensor) -> Tensor:
-    return torch.where(condition, torch.ones_like(like), 0.0)
+from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
+from proxtorch.functional._groups import via_real
+from proxtorch.functional._norms import prox_group_l2
+from proxtorch.functional._operator import as_parameter, cast_like, interval, prepare
 
 
 class _L1(Elementwise):
@@ -19,28 +16,84 @@ class _L1(Elementwise):
         return x - torch.clamp(x, -gamma, gamma)
 
     @staticmethod
-    def partials(u: Tensor, x: Tensor, gamma: Tensor) -> Partials:
+    def partials(u: Tensor, x: Tensor, gamma: Tensor) -> Tensors:
         return indicator((u != 0) | (gamma == 0), u), -torch.sign(u)
 
 
 def prox_l1(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of |u|: soft thresholding."""
+    """Prox of |u|: soft thresholding. x may be complex."""
+    if isinstance(x, Tensor) and x.is_complex():
+        weight = as_parameter("gamma", (gamma, NONNEGATIVE), x)[..., None]
+        return via_real(lambda pairs: prox_group_l2(pairs, weight), x)
     return _L1.call(x, gamma=(gamma, NONNEGATIVE))
 
 
-class _L0(Elementwise):
+def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
+    """Prox of |u| + ridge·u²/2."""
+    y, step, weight = prepare(
+        {"x": x}, {"gamma": (gamma, NONNEGATIVE), "ridge": (ridge, NONNEGATIVE)}
+    )
+    return cast_like(_L1.apply(y, step) / (1 + step * weight), x)
+
+
+def scaled_bound(gamma: Tensor, bound: Tensor) -> Tensor:
+    """γ·bound, where an infinite bound stays as it is whatever γ."""
+    infinite = abs(bound) == torch.inf
+    return torch.where(infinite, bound, gamma * torch.where(infinite, 0.0, bound))
+
+
+class _IntervalSupport(Elementwise):
+    @staticmethod
+    def formula(x: Tensor, gamma: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        return x - torch.clamp(x, scaled_bound(gamma, lower), scaled_bound(gamma, upper))
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, lower: Tensor, upper: Tensor) -> Tensors:
+        single = scaled_bound(gamma, lower) == scaled_bound(gamma, upper)
+        bound = torch.where(u < 0, lower, torch.where(u > 0, upper, 0.0))
+        below, above = indicator(u < 0, u), indicator(u > 0, u)
+        return indicator((u != 0) | single, u), -bound, -gamma * below, -gamma * above
+
+
+def prox_interval_support(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
+    """Prox of max(lower·u, upper·u), the support function of [lower, upper]. Ends may be ±inf."""
+    return _IntervalSupport.call(x, gamma=(gamma, NONNEGATIVE), **interval(lower, upper))
+
+
+class _Hinge(Elementwise):
     @staticmethod
     def formula(x: Tensor, gamma: Tensor) -> Tensor:
-        return torch.where(abs(x) <= torch.sqrt(2 * gamma), 0.0, x)
+        return torch.where(x > 1, x, torch.where(x + gamma > 1, 1.0, x + gamma))
 
     @staticmethod
-    def partials(u: Tensor, x: Tensor, gamma: Tensor) -> Partials:
-        return indicator((u != 0) | (gamma == 0), u), torch.zeros_like(u)
+    def partials(u: Tensor, x: Tensor, gamma: Tensor) -> Tensors:
+        return indicator((u != 1) | (gamma == 0), u), indicator(u < 1, u)
 
 
-def prox_l0(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of [u ≠ 0]: hard thresholding at √(2γ). A tie gives 0, and γ's gradient is 0."""
-    return _L0.call(x, gamma=(gamma, NONNEGATIVE))
+def prox_hinge(x: Tensor, gamma: Number) -> Tensor:
+    """Prox of max(1 − u, 0)."""
+    return _Hinge.call(x, gamma=(gamma, NONNEGATIVE))
+
+
+class _Huber(Elementwise):
+    @staticmethod
+    def formula(x: Tensor, gamma: Tensor, delta: Tensor) -> Tensor:
+        inner = x / (1 + gamma)
+        return torch.where(abs(inner) <= delta, inner, x - gamma * delta * torch.sign(x))
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, delta: Tensor) -> Tensors:
+        inner, sign = abs(x) <= delta * (1 + gamma), torch.sign(u)
+        return (
+            torch.where(inner, 1 / (1 + gamma), 1.0),
+            torch.where(inner, -u / (1 + gamma), -delta * sign),
+            torch.where(inner, 0.0, -gamma * sign),
+        )
+
+
+def prox_huber(x: Tensor, gamma: Number, delta: Number) -> Tensor:
+    """Prox of u²/2 up to |u| = delta, and delta·(|u| − delta/2) beyond."""
+    return _Huber.call(x, gamma=(gamma, NONNEGATIVE), delta=(delta, NONNEGATIVE))
 
 
 class _QuadraticL1(Elementwise):
@@ -50,7 +103,7 @@ class _QuadraticL1(Elementwise):
         return torch.sign(x) * torch.relu(torch.minimum(abs(x) - gamma, quadratic))
 
     @staticmethod
-    def partials(u: Tensor, x: Tensor, gamma: Tensor, eps: Tensor) -> Partials:
+    def partials(u: Tensor, x: Tensor, gamma: Tensor, eps: Tensor) -> Tensors:
         size, scale = abs(u), 2 * eps + gamma
         linear = indicator((size < 4 * eps) & (u != 0) | (gamma == 0) & (size <= 4 * eps), u)
         quadratic = indicator(size > 4 * eps, u) / scale

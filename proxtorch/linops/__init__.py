@@ -1,1 +1,24 @@
-"""Linear operators."""
+"""Linear operators on batches, each with its adjoint and a bound of its norm."""
+
+from proxtorch.linops._base import Identity, LinearOperator, Stack
+from proxtorch.linops._convolution import Convolution, Decimation
+from proxtorch.linops._differences import Differences, Hessian
+from proxtorch.linops._function import LinearFunction
+from proxtorch.linops._haar import Haar, UndecimatedHaar
+from proxtorch.linops._matrices import Diagonal, GraphDifferences, Matrix
+
+__all__ = [
+    "Convolution",
+    "Decimation",
+    "Diagonal",
+    "Differences",
+    "GraphDifferences",
+    "Haar",
+    "Hessian",
+    "Identity",
+    "LinearFunction",
+    "LinearOperator",
+    "Matrix",
+    "Stack",
+    "UndecimatedHaar",
+]

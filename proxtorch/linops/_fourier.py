@@ -1,24 +1,25 @@
-"""Periodic convolution of images by FFT."""
+"""Periodic convolution by FFT, over the last `dims` dimensions."""
 
 import torch
 from torch import Tensor
 
 
-def transfer_function(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The `rfft2` of a (..., h, w) kernel centred on (h // 2, w // 2) and wrapped onto `shape`."""
-    for dim in (-2, -1):
+def transfer_function(kernel: Tensor, shape: tuple[int, ...], dims: int = 2) -> Tensor:
+    """The `rfftn` of a kernel centred on index size // 2 and wrapped onto `shape`."""
+    for dim in range(-dims, 0):
         taps = kernel.shape[dim]
         places = (torch.arange(taps, device=kernel.device) - taps // 2) % shape[dim]
         size = list(kernel.shape)
         size[dim] = shape[dim]
         kernel = kernel.new_zeros(size).index_add(dim, places, kernel)
-    return torch.fft.rfft2(kernel)
+    return torch.fft.rfftn(kernel, dim=tuple(range(-dims, 0)))
 
 
-def filtered(x: Tensor, response: Tensor) -> Tensor:
+def filtered(x: Tensor, response: Tensor, dims: int = 2) -> Tensor:
     if x.numel() == 0:  # the FFT refuses an empty batch
         return x
-    return torch.fft.irfft2(torch.fft.rfft2(x) * response, s=x.shape[-2:])
+    over = tuple(range(-dims, 0))
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=over) * response, s=x.shape[-dims:], dim=over)
 
 
 def power(response: Tensor) -> Tensor:

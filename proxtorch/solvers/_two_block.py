@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import gradient
+from proxtorch._batch import ratio, rms
 from proxtorch._checks import Number, check_finite, check_floating
 from proxtorch._snapshot import snapshot
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
-from proxtorch.solvers._driver.iteration import ratio, rms
 from proxtorch.solvers._driver.solver import warm_start
 
 

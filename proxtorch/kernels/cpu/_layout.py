@@ -1,13 +1,36 @@
 """Laying out weights, scratch and the sums of gradients for the kernels."""
 
+import ctypes
 import math
+import mmap
 
 from torch import Tensor
+
+_HUGE_FROM = 4 << 20
+_ADVICE = getattr(mmap, "MADV_HUGEPAGE", None)
+_madvise = None if _ADVICE is None else ctypes.CDLL(None).madvise
 
 
 def as_rows(weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     """`weight` broadcast to `shape`, with rows that are contiguous or hold one value."""
     return weight.detach().contiguous().expand(shape)
+
+
+def as_matrix(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """x broadcast to `shape`, with all dimensions but the last merged."""
+    rows = as_rows(x, (*shape[:-1], x.shape[-1])).reshape(math.prod(shape[:-1]), x.shape[-1])
+    return rows.expand(-1, shape[-1])
+
+
+def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Uninitialised memory, in huge pages if possible: small ones cost more than most kernels."""
+    out = like.new_empty(shape)
+    if out.nbytes >= _HUGE_FROM and _madvise is not None:
+        skip = -out.data_ptr() % mmap.PAGESIZE
+        _madvise(
+            ctypes.c_void_p(out.data_ptr() + skip), ctypes.c_size_t(out.nbytes - skip), _ADVICE
+        )
+    return out
 
 
 def task_scratch(like: Tensor, tasks: int, *shape: int) -> Tensor:

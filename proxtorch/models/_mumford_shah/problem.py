@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from proxtorch._batch import ratio, rms
 from proxtorch._checks import Number
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._mumford_shah.data_terms import Gaussian
 from proxtorch.models._mumford_shah.penalties import Penalty
 from proxtorch.solvers import TwoBlockProblem
 from proxtorch.solvers._driver import State
-from proxtorch.solvers._driver.iteration import ratio, rms
 
 # The gradient in u is 16β-Lipschitz. The data terms are convex, so any inverse step above 8β
 # lowers the energy, and 10β is the one that damps noise fastest.

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch.solvers._driver.iteration import State, flat, ratio
+from proxtorch._batch import flat, ratio
+from proxtorch.solvers._driver.iteration import State
 
 # GMRES runs on I − (Jᵀ)^_STRIDE, so that its own work is small beside a fused step's.
 _STRIDE = 6

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._autodiff import first_order_only
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.solvers._driver.adjoint import solve_adjoint
 from proxtorch.solvers._driver.buffers import buffer_pool, packed
-from proxtorch.solvers._driver.first_order import first_order_only
 from proxtorch.solvers._driver.iteration import Iteration, State
 from proxtorch.solvers._driver.loop import Stepper
 

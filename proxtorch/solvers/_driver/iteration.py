@@ -1,11 +1,9 @@
 """What an algorithm states about itself, and what an observer sees of it."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from proxtorch.kernels._fused import FusedStep, State
@@ -56,24 +54,3 @@ class Progress:
 
 
 Callback = Callable[[Progress], object]
-
-
-def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    """View (B,) values so that they broadcast against `like`."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-def flat(x: Tensor) -> Tensor:
-    """One row a sample, also for an empty batch."""
-    return x.reshape(len(x), math.prod(x.shape[1:]))
-
-
-def rms(x: Tensor) -> Tensor:
-    """Each sample's root mean square."""
-    rows = flat(x)
-    return torch.linalg.vector_norm(rows, dim=1) / math.sqrt(max(rows.shape[1], 1))
-
-
-def ratio(size: Tensor, scale: Tensor) -> Tensor:
-    """size / scale, with 0 / 0 = 0."""
-    return size / scale.clamp_min(torch.finfo(scale.dtype).tiny)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from proxtorch._batch import lead
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.solvers._driver.buffers import buffers_like, packed
-from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State, per_sample
+from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 
 
 class Stepper:
@@ -28,7 +29,7 @@ class Stepper:
             following = self._iteration.step(self.state)
             if self._stopped is not None:
                 following = tuple(
-                    torch.where(per_sample(self._stopped, old), old, new)
+                    torch.where(lead(self._stopped, old), old, new)
                     for old, new in zip(self.state, following, strict=True)
                 )
         self.previous, self.state = self.state, following

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from proxtorch._autodiff import first_order_only
 from proxtorch._checks import is_transformed
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like, packed
-from proxtorch.solvers._driver.first_order import first_order_only
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_fixed
 

@@ -17,6 +17,7 @@ Numbers take the type of the pack that they meet, so float32 stays float32.
 """
 
 from proxtorch.kernels.cpu._simd.compile import helper, inline
+from proxtorch.kernels.cpu._simd.elementary import exp, expm1, log, log1p
 from proxtorch.kernels.cpu._simd.fixed import Fixed
 from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share, task_count
 from proxtorch.kernels.cpu._simd.packs import (
@@ -24,6 +25,8 @@ from proxtorch.kernels.cpu._simd.packs import (
     Pack,
     any_of,
     clamp,
+    lane_bits,
+    largest,
     maximum,
     minimum,
     sqrt,
@@ -31,30 +34,13 @@ from proxtorch.kernels.cpu._simd.packs import (
     where,
     widen,
 )
-from proxtorch.kernels.cpu._simd.views import Columns, View, columns, gather, inside, sweep
-
-__all__ = [
-    "LANES",
-    "Columns",
-    "Fixed",
-    "Kernel",
-    "Pack",
-    "Prepared",
-    "View",
-    "any_of",
-    "clamp",
-    "columns",
-    "gather",
-    "helper",
-    "inline",
-    "inside",
-    "maximum",
-    "minimum",
-    "share",
-    "sqrt",
-    "sweep",
-    "task_count",
-    "total",
-    "where",
-    "widen",
-]
+from proxtorch.kernels.cpu._simd.views import (
+    Columns,
+    View,
+    columns,
+    gather,
+    guarded,
+    inside,
+    part,
+    sweep,
+)

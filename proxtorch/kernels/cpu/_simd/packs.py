@@ -208,11 +208,29 @@ def reinterpret(typing_context: Any, x: Any) -> Any:
 
 
 @primitive
-def any_of(typing_context: Any, mask: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.is_true(builder, builder.bitcast(values[0], ir.IntType(LANES)))
+def lane_bits(typing_context: Any, mask: Any) -> Any:
+    """An integer whose bit k is the mask's lane k."""
 
-    return types.boolean(MASK), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(MASK), generate
+
+
+@inline
+def any_of(mask: Pack) -> bool:
+    return lane_bits(mask) != 0
+
+
+@primitive
+def largest(typing_context: Any, x: Any) -> Any:
+    """The largest lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0].type
+        return call(builder, f"llvm.vector.reduce.fmax.{suffix(vector)}", vector.element, *values)
+
+    return x.dtype(x), generate
 
 
 @primitive
@@ -221,7 +239,9 @@ def total(typing_context: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element, name = values[0].type.element, f"llvm.vector.reduce.fadd.{suffix(values[0].type)}"
-        return call(builder, name, element, element(0), values[0])
+        summed = call(builder, name, element, element(-0.0), values[0])
+        summed.fastmath.add("reassoc")  # in a tree, not lane after lane
+        return summed
 
     return x.dtype(x), generate
 

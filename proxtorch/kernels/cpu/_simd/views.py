@@ -70,7 +70,8 @@ def _constructor(kind: ColumnsType) -> Any:
     return primitive(lambda _, first, width: (kind(types.int64, types.int64), generate))
 
 
-_free, _guarded = _constructor(ColumnsType(False)), _constructor(ColumnsType(True))
+#: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
+_free, guarded = _constructor(ColumnsType(False)), _constructor(ColumnsType(True))
 
 
 @inline
@@ -78,7 +79,7 @@ def sweep(body: Any, width: int, *arguments: Any) -> None:
     """Call `body(at, *arguments)` for the packs of a row. It may look one column to each side."""
     first = 0
     while first < width:
-        body(_guarded(first, width), *arguments)
+        body(guarded(first, width), *arguments)
         first += LANES
         while first < width - LANES:
             body(_free(first, width), *arguments)
@@ -184,7 +185,9 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if kind.guarded:
         name = f"llvm.masked.store.{suffix(pack.type)}.p0"
         mask = _within(builder, at)
-        everywhere = cgutils.is_null(builder, builder.bitcast(builder.not_(mask), ir.IntType(LANES)))
+        everywhere = cgutils.is_null(
+            builder, builder.bitcast(builder.not_(mask), ir.IntType(LANES))
+        )
         with builder.if_else(everywhere) as (whole, part):  # a masked store is slow on AMD
             with whole:
                 builder.store(pack, pointer, align=1)
@@ -199,6 +202,25 @@ declare(operator.getitem, _element)
 declare(operator.setitem, lambda view, index, value: _element(view, index) and types.none)
 lower_builtin(operator.getitem, ViewType, types.Any)(_get)
 lower_builtin(operator.setitem, ViewType, types.Any, types.Any)(_set)
+
+
+@primitive
+def part(typing_context: Any, view: Any, index: Any) -> Any:
+    """The view's slice at `index` of its first dimension."""
+    kind = ViewType(view.dtype, view.ndim - 1, view.uniform)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offset = builder.mul(values[1], builder.extract_value(values[0], [2, 0]))
+        data = builder.gep(builder.extract_value(values[0], 0), [offset])
+        shape, strides = (
+            cgutils.pack_array(
+                builder, cgutils.unpack_tuple(builder, builder.extract_value(values[0], k))[1:]
+            )
+            for k in (1, 2)
+        )
+        return cgutils.make_anonymous_struct(builder, [data, shape, strides])
+
+    return kind(view, types.int64), generate
 
 
 @primitive

@@ -1,0 +1,115 @@
+"""Penalties on the differences along a chain: total variation, isotonic regression and their kin."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import NONNEGATIVE, Number, check_floating, working_dtype
+from proxtorch.functional import _chain_reference as reference
+from proxtorch.functional._groups import prepare_groups, resolve, spread
+from proxtorch.functional._operator import (
+    ANY,
+    Operator,
+    Parameter,
+    aligned,
+    as_parameter,
+    cast_like,
+    collect,
+    interval,
+)
+from proxtorch.functional._sets import project_box
+from proxtorch.functional._thresholds import prox_l1
+from proxtorch.kernels import find_kernels
+
+
+class _Chain(Operator):
+    @staticmethod
+    def forward(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
+        x = spread(x, lower, upper)
+        if kernels := find_kernels("chains", x):
+            return kernels.solve(x, lower, upper, monotone)
+        return reference.solve(x, lower, upper)
+
+    @classmethod
+    def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        u, _, lower, upper = ctx.saved_tensors
+        if torch.is_grad_enabled() or not (kernels := find_kernels("chains", grads[0])):
+            return super().backward(ctx, *grads)
+        return collect(
+            ctx, kernels.backward(*grads, u, lower, upper, any(ctx.needs_input_grad[1:]))
+        )
+
+    @staticmethod
+    def gradients(
+        grad: Tensor, u: Tensor, x: Tensor, lower: Tensor, upper: Tensor, monotone: int
+    ) -> Iterator[Tensor]:
+        """A run's value is (Σx + s_right − s_left)/length, with s the bound that a jump meets."""
+        rise = u.detach().diff()
+        by_x = reference.run_means(grad, (rise != 0) | (lower == upper))
+        yield by_x
+        yield by_x.diff() * (rise.sign() - 1) / 2
+        yield by_x.diff() * (rise.sign() + 1) / -2
+
+
+def _chain(x: Tensor, dim: int, bounds: dict[str, Parameter], monotone: int = 0) -> Tensor:
+    """One bound b stands for the interval [−b, b]."""
+    check_floating("x", x)
+    if not isinstance(dim, int):
+        raise TypeError(f"dim must be one integer, got {dim!r}")
+    (dim,) = resolve(dim, x)
+    size, named = x.shape[dim], {"x": x.to(working_dtype(x.dtype))}
+    named |= {name: as_parameter(name, bound, x) for name, bound in bounds.items()}
+    rank = max(tensor.ndim for tensor in named.values())
+    named = {name: t[(None,) * (rank - t.ndim)].movedim(dim, -1) for name, t in named.items()}
+    for name in bounds:
+        if named[name].shape[-1] not in (1, max(size - 1, 0)):
+            raise ValueError(
+                f"{name} must have size 1 or {size - 1}, the number of edges, along dim; "
+                f"got {named[name].shape[-1]}"
+            )
+    y, *ends = aligned(named, own=1)
+    if size < 2:
+        u = spread(y, *ends) + sum(end[..., :0].sum() for end in ends)
+    else:
+        u = _Chain.apply(y, *(ends if len(ends) == 2 else (-ends[0], ends[0])), monotone)
+    return cast_like(u.movedim(-1, dim), x)
+
+
+def prox_chain(x: Tensor, lower: Number, upper: Number, dim: int = -1) -> Tensor:
+    """Prox of Σ max(lower·d, upper·d) over the differences d = u[n + 1] − u[n].
+
+    A bound is one number, one a signal or one an edge. An infinite one forbids a direction.
+    """
+    return _chain(x, dim, interval(lower, upper))
+
+
+def prox_tv1d(x: Tensor, gamma: Number, dim: int = -1) -> Tensor:
+    """Prox of Σ |u[n + 1] − u[n]|. γ is one weight, one a signal or one an edge."""
+    return _chain(x, dim, {"gamma": (gamma, NONNEGATIVE)})
+
+
+def prox_fused_lasso(x: Tensor, gamma: Number, sparsity: Number, dim: int = -1) -> Tensor:
+    """Prox of Σ |u[n + 1] − u[n]| + sparsity·Σ |u[n]|, with both numbers constant along `dim`."""
+    weights = {"gamma": (gamma, NONNEGATIVE), "sparsity": (sparsity, NONNEGATIVE)}
+    y, step, weight = prepare_groups({"x": x}, resolve(dim, x), weights)
+    return cast_like(prox_l1(prox_tv1d(y, step, *resolve(dim, x)), step * weight), x)
+
+
+def project_isotonic(
+    x: Tensor,
+    dim: int = -1,
+    increasing: bool = True,
+    *,
+    lower: Number | None = None,
+    upper: Number | None = None,
+) -> Tensor:
+    """Projection on the monotone signals, within bounds that are constant along `dim` if given."""
+    ends = (-math.inf, 0.0) if increasing else (0.0, math.inf)
+    u = _chain(x, dim, {"lower": (ends[0], ANY), "upper": (ends[1], ANY)}, 1 if increasing else -1)
+    if lower is None and upper is None:
+        return u
+    box = interval(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    return cast_like(project_box(*prepare_groups({"x": u}, resolve(dim, x), box)), x)

@@ -1,0 +1,76 @@
+"""Proxes and balls of the Euclidean norm."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.functional._groups import Dim, Dims, norm, prepare_groups, resolve, via_real
+from proxtorch.functional._operator import Operator, as_parameter, cast_like
+
+
+def _radial_parts(grad: Tensor, x: Tensor, dims: Dims) -> tuple[Tensor, Tensor, Tensor]:
+    """The norm, the direction of x, and the cotangent's component along it."""
+    size = norm(x, dims)
+    direction = x / nonzero(size)
+    return size, direction, (grad * direction).sum(dims, keepdim=True)
+
+
+class _GroupL2(Operator):
+    @staticmethod
+    def forward(x: Tensor, gamma: Tensor, dims: Dims) -> Tensor:
+        size = norm(x, dims)
+        return x * (torch.relu(size - gamma) / nonzero(size))
+
+    @staticmethod
+    def gradients(
+        grad: Tensor, u: Tensor, x: Tensor, gamma: Tensor, dims: Dims
+    ) -> Iterator[Tensor]:
+        size, direction, along = _radial_parts(grad, x, dims)
+        moving = (size > gamma) | (gamma == 0)
+        shrink = gamma / nonzero(size)
+        yield torch.where(moving, grad - shrink * (grad - along * direction), 0.0)
+        yield torch.where(moving, -along, 0.0)
+
+
+class _L2Ball(Operator):
+    @staticmethod
+    def forward(x: Tensor, radius: Tensor, dims: Dims) -> Tensor:
+        size = norm(x, dims)
+        return x * torch.where(size <= radius, 1.0, radius / size)
+
+    @staticmethod
+    def gradients(
+        grad: Tensor, u: Tensor, x: Tensor, radius: Tensor, dims: Dims
+    ) -> Iterator[Tensor]:
+        size, direction, along = _radial_parts(grad, x, dims)
+        inside = (size <= radius) & (radius > 0)
+        yield torch.where(inside, grad, radius / nonzero(size) * (grad - along * direction))
+        yield torch.where(inside, 0.0, along)
+
+
+def _call(operator: type[Operator], x: Tensor, name: str, value: Number, dim: Dim) -> Tensor:
+    dims = resolve(dim, x)
+    if x.is_complex():
+        paired = as_parameter(name, (value, NONNEGATIVE), x)[..., None]
+        wider = (*(d - 1 for d in dims), -1)
+        return via_real(lambda pairs: _call(operator, pairs, name, paired, wider), x)
+    tensors = prepare_groups({"x": x}, dims, {name: (value, NONNEGATIVE)})
+    return cast_like(operator.apply(*tensors, dims), x)
+
+
+def prox_group_l2(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:
+    """Prox of the sum of the Euclidean norms along `dim`. x may be complex."""
+    return _call(_GroupL2, x, "gamma", gamma, dim)
+
+
+def prox_l2(x: Tensor, gamma: Number) -> Tensor:
+    """Prox of the Euclidean norm of the whole tensor. x may be complex."""
+    return prox_group_l2(x, gamma, dim=None)
+
+
+def project_l2_ball(x: Tensor, radius: Number, dim: Dim = -1) -> Tensor:
+    """Projection on ‖u‖₂ ≤ radius. x may be complex."""
+    return _call(_L2Ball, x, "radius", radius, dim)

@@ -1,0 +1,102 @@
+"""The one safeguarded root finder, and the implicit derivatives of what it finds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._autodiff import gradient
+from proxtorch._checks import is_readable
+from proxtorch.functional._elementwise import Tensors
+
+#: (t, *arguments) to the value and slope of a function that increases in t.
+Equation = Callable[..., tuple[Tensor, Tensor]]
+
+_MAX_STEPS = 200
+#: A Newton step this small leaves an error of about its square.
+NEWTON_TOLERANCE = 1e-9
+
+
+def any_left(active: Tensor) -> bool:
+    return not is_readable(active) or bool(active.any())
+
+
+def _middle(low: Tensor, high: Tensor, unit: float) -> Tensor:
+    """Halves the orders of magnitude above `unit` while the ends are far apart, then the gap."""
+    near = torch.minimum(abs(low), abs(high))
+    floor = torch.where(near < unit, unit, near)
+    geometric = torch.sqrt(floor) * torch.sqrt(torch.maximum(abs(low), abs(high)))
+    straddles = (low < -unit) & (high > unit)
+    far = torch.where(straddles, 0.0, torch.where(high > -low, geometric, -geometric))
+    return torch.where(high - low > 4 * floor, far, low / 2 + high / 2)
+
+
+def find_root(
+    equation: Equation,
+    arguments: Any,
+    low: Tensor,
+    high: Tensor,
+    start: Tensor,
+    unit: float,
+    tolerance: float,
+) -> Tensor:
+    """The root in [low, high], or the end nearest to it, to `tolerance`·(|t| + `unit`).
+
+    It takes Newton's step where that stays in the bracket and is shrinking fast enough, and bisects
+    elsewhere. Each element stops by itself, so its result does not depend on the others.
+    """
+    t = torch.clamp(start, low, high)
+    active = (low < high) & (t == t)
+    last = before_last = 4 * (high - low)
+    for _ in range(_MAX_STEPS):
+        value, slope = equation(t, *arguments)
+        low, high = torch.where(value < 0, t, low), torch.where(value < 0, high, t)
+        step, small = value / slope, tolerance * (abs(t) + unit)
+        following = torch.where(value == 0, t, t - step)
+        shrinking = (2 * abs(step) <= before_last) | (abs(step) <= small)
+        trusted = (following >= low) & (following <= high) & shrinking & (slope < torch.inf)
+        trusted = trusted | (value == 0)
+        going = abs(step) > small
+        if any_left(active & ~trusted):
+            following = torch.where(trusted, following, _middle(low, high, unit))
+            going = (trusted & going) | (~trusted & (following > low) & (following < high))
+        last, before_last = abs(following - t), last
+        t, active = torch.where(active, following, t), active & going
+        if not any_left(active):
+            break
+    return t
+
+
+def implicit_partials(gamma: Tensor, slope: Tensor, curvature: Tensor) -> Tensors:
+    """From u + γf′(u) = x: ∂u/∂x, ∂u/∂γ, and what turns ∂f′/∂θ into ∂u/∂θ."""
+    inverse = 1 / (1 + gamma * curvature)
+    return inverse, -inverse * slope, -inverse * gamma
+
+
+def solve_callable(
+    function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The root of a user's increasing elementwise function, with the value and slope there."""
+
+    def equation(t: Tensor) -> tuple[Tensor, Tensor]:
+        return function(t).detach(), gradient(function, t).detach()
+
+    limits = torch.finfo(start.dtype)
+    with torch.no_grad():
+        root = find_root(equation, (), low, high, start, limits.tiny**0.25, 64 * limits.eps)
+        return root, *equation(root)
+
+
+def with_implicit_gradient(
+    function: Callable[[Tensor], Tensor], root: Tensor, slope: Tensor
+) -> Tensor:
+    """`root`, with exact first and second derivatives in every tensor that `function` uses.
+
+    A closure's tensors cannot be arguments of a Function. So each pass adds a term that is zero in
+    value, and cancels one more order of the function's change. An infinite slope pins the root.
+    """
+    for _ in range(2):
+        value = function(root)
+        root = root - (value - value.detach()) / slope
+    return root

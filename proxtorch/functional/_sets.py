@@ -1,0 +1,98 @@
+"""Projections on sets given by linear constraints."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import FINITE, NOT_MINUS_INFINITY, Number, check_floating, is_readable
+from proxtorch.functional._elementwise import Elementwise, Tensors, indicator, nonzero
+from proxtorch.functional._groups import Dim, prepare_groups, resolve
+from proxtorch.functional._operator import (
+    Operator,
+    aligned,
+    as_parameter,
+    cast_like,
+    interval,
+    widened,
+)
+
+
+class _Box(Elementwise):
+    @staticmethod
+    def formula(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        return torch.clamp(x, lower, upper)
+
+    @staticmethod
+    def partials(u: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> Tensors:
+        below, above = (
+            indicator(x < lower, u),
+            indicator((x > upper) | (x >= lower) & (lower == upper), u),
+        )
+        return 1 - below - above, below, above
+
+
+def project_box(x: Tensor, lower: Number = -math.inf, upper: Number = math.inf) -> Tensor:
+    """Projection on lower ≤ u ≤ upper."""
+    return _Box.call(x, **interval(lower, upper))
+
+
+def project_hyperslab(
+    x: Tensor, normal: Number, lower: Number, upper: Number, dim: Dim = -1
+) -> Tensor:
+    """Projection on lower ≤ ⟨normal, u⟩ ≤ upper."""
+    dims = resolve(dim, x)
+    inputs = {"x": x, "normal": as_parameter("normal", (normal, FINITE), x)}
+    y, a, low, high = prepare_groups(inputs, dims, interval(lower, upper), wide=True)
+    y, a = torch.broadcast_tensors(y, a)
+    level, scale = (a * y).sum(dims, keepdim=True), (a * a).sum(dims, keepdim=True)
+    empty = (scale == 0) & ((low > 0) | (high < 0))
+    if is_readable(empty) and empty.any():
+        raise ValueError("the set is empty: normal is zero, and the bounds exclude zero")
+    return cast_like(y + a * ((_Box.apply(level, low, high) - level) / nonzero(scale)), x)
+
+
+def project_halfspace(x: Tensor, normal: Number, offset: Number, dim: Dim = -1) -> Tensor:
+    """Projection on ⟨normal, u⟩ ≤ offset."""
+    NOT_MINUS_INFINITY.check("offset", offset)
+    return project_hyperslab(x, normal, -math.inf, offset, dim)
+
+
+class _Affine(Operator):
+    """On row vectors: x is (..., 1, n) and the target (..., 1, m)."""
+
+    @staticmethod
+    def forward(x: Tensor, target: Tensor, matrix: Tensor, cutoff: float) -> Tensor:
+        inverse = torch.linalg.pinv(matrix, rtol=cutoff).mT
+        missed = (target @ inverse @ matrix.mT - target).norm(dim=-1)
+        if is_readable(missed) and (missed > cutoff**0.5 * target.norm(dim=-1)).any():
+            raise ValueError("the set is empty: target is not in the range of matrix")
+        return x - (x @ matrix.mT - target) @ inverse
+
+    @staticmethod
+    def gradients(
+        grad: Tensor, u: Tensor, x: Tensor, target: Tensor, matrix: Tensor, cutoff: float
+    ) -> Iterator[Tensor]:
+        inverse = torch.linalg.pinv(matrix, rtol=cutoff)
+        by_target = grad @ inverse
+        by_x = grad - by_target @ matrix
+        yield by_x
+        yield by_target
+        yield -(((x - u) @ inverse).mT @ by_x + by_target.mT @ u)
+
+
+def project_affine(x: Tensor, matrix: Tensor, target: Number) -> Tensor:
+    """Projection of (..., n) vectors on matrix·u = target, with shapes (..., m, n) and (..., m)."""
+    check_floating("x", x)
+    a, b = as_parameter("matrix", (matrix, FINITE), x), as_parameter("target", (target, FINITE), x)
+    if a.ndim < 2 or x.shape[-1:] != a.shape[-1:] or b.shape[-1:] not in ((), (1,), a.shape[-2:-1]):
+        raise ValueError(
+            "x, matrix and target must have shapes (..., n), (..., m, n) and (..., m); got "
+            f"{tuple(x.shape)}, {tuple(a.shape)} and {tuple(b.shape)}"
+        )
+    b = b.expand(*b.shape[:-1], a.shape[-2])
+    named = {"x": x[..., None, :], "target": b[..., None, :], "matrix": a}
+    tensors = map(widened, aligned(named, own=2))
+    cutoff = torch.finfo(a.dtype).eps * max(*a.shape[-2:], 1)
+    return cast_like(_Affine.apply(*tensors, cutoff)[..., 0, :], x)

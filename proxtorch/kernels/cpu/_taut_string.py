@@ -1,0 +1,153 @@
+"""The prox of a chain, one row at a time.
+
+With s[n] the dual value on the edge after sample n, a constant run has the value
+(Σx + s_right − s_left)/length. s is `upper` at a jump up, `lower` at a jump down, between the two
+inside a run, and 0 at the row's ends. So the cumulative sum of the solution is the shortest path
+through a tube around that of x: a taut string. Sums are in float64.
+"""
+
+import math
+
+import numpy as np
+
+from proxtorch.kernels.cpu._simd import LANES, View, guarded, helper, inline
+
+# Rescanning may cost this many visits a sample before the linear-time method takes over.
+_VISITS = 6
+
+
+@inline
+def fill(out: View, row: int, start: int, stop: int, value: float) -> None:
+    """Write a run. It may spill over the samples that follow, which are written later."""
+    size = out.shape[1]
+    out[row, guarded(start, size)] = value
+    for first in range(start + LANES, stop, LANES):
+        out[row, guarded(first, size)] = value
+
+
+@helper
+def scan(x: View, lower: View, upper: View, out: View, row: int) -> tuple[int, float]:
+    """Grow a run while some value fits it, end it at the tightest edge, and rescan from there.
+
+    This is the fastest way on noisy data, but quadratic on smooth ramps, so it stops when over
+    budget. Returns the first sample not written, and s on the edge before it.
+    """
+    size, start, left, visits = x.shape[1], 0, 0.0, 0
+    while start < size and visits <= _VISITS * start + size // 4 + 64:
+        least, most, least_at, most_at = -math.inf, math.inf, start, start
+        k, summed, length = start, -left, 0.0
+        while True:
+            summed += x[row, k]
+            length += 1.0
+            share = 1.0 / length
+            if k == size - 1:
+                low = high = summed * share
+                break
+            low, high = (summed + lower[row, k]) * share, (summed + upper[row, k]) * share
+            if (low > most) | (high < least):
+                break
+            # Masks rather than branches, which no predictor could follow here.
+            least_at += (k - least_at) & -np.int64(low >= least)
+            most_at += (k - most_at) & -np.int64(high <= most)
+            least, most = max(least, low), min(most, high)
+            k += 1
+        visits += k - start
+        rises = low > most
+        if not (rises | (high < least)):
+            fill(out, row, start, size, low)
+            return size, 0.0
+        last = most_at if rises else least_at
+        fill(out, row, start, last + 1, most if rises else least)
+        start, left = last + 1, np.float64(upper[row, last] if rises else lower[row, last])
+    return start, left
+
+
+@helper
+def funnel(
+    x: View, lower: View, upper: View, out: View, row: int, start: int, left: float, work: View
+) -> None:
+    """Finish a row from `start` in linear time, keeping the hulls of the tube's two walls.
+
+    `work[side, k]` holds the k-th block of a wall's hull: its end, its Σx, and s at its end. The
+    entry before a hull's first block is the apex, up to which the output is known. The lower wall
+    is stored negated, so that one piece of code serves both.
+    """
+    size = x.shape[1]
+    head, tail, pending, other_head, other_tail, other_pending = 1, 1, 0.0, 1, 1, 0.0
+    work[0, 0, 0], work[0, 0, 2], work[1, 0, 0], work[1, 0, 2] = start, left, start, -left
+    for k in range(start, size):
+        for side in range(2):
+            sign, other = 1.0 - 2 * side, 1 - side
+            pending += sign * x[row, k]
+            wall = 0.0 if k == size - 1 else sign * (lower[row, k] if side else upper[row, k])
+            if wall < math.inf:
+                summed, end, pending = pending, k + 1.0, 0.0
+                while tail > head and not _is_below(
+                    work, side, tail - 1, tail - 1, end, summed, wall
+                ):
+                    tail -= 1
+                    summed += work[side, tail, 1]
+                while tail == head and other_head < other_tail and work[other, other_head, 0] < end:
+                    if not _is_below(work, other, other_head, other_head - 1, end, -summed, -wall):
+                        break
+                    _emit(out, row, work, other, other_head, -sign)
+                    summed += work[other, other_head, 1]
+                    head = tail = 1
+                    work[side, 0, 0] = work[other, other_head, 0]
+                    work[side, 0, 2] = -work[other, other_head, 2]
+                    other_head += 1
+                work[side, tail, 0], work[side, tail, 1], work[side, tail, 2] = end, summed, wall
+                tail += 1
+            if k == size - 1:
+                for block in range(head, tail):
+                    _emit(out, row, work, side, block, sign)
+                return
+            head, other_head, tail, other_tail = other_head, head, other_tail, tail
+            pending, other_pending = other_pending, pending
+
+
+@inline
+def _block(work: View, side: int, block: int) -> tuple[float, float]:
+    """A block's rise and length."""
+    rise = work[side, block, 1] + (work[side, block, 2] - work[side, block - 1, 2])
+    return rise, work[side, block, 0] - work[side, block - 1, 0]
+
+
+@inline
+def _is_below(
+    work: View, side: int, block: int, origin: int, end: float, summed: float, wall: float
+) -> bool:
+    """Whether a block is less steep than the line from the end of block `origin` to a new point."""
+    rise, length = _block(work, side, block)
+    return rise * (end - work[side, origin, 0]) < (summed + (wall - work[side, origin, 2])) * length
+
+
+@inline
+def _emit(out: View, row: int, work: View, side: int, block: int, sign: float) -> None:
+    rise, length = _block(work, side, block)
+    stop = int(work[side, block, 0])
+    fill(out, row, stop - int(length), stop, sign * rise / length)
+
+
+@helper
+def pool(x: View, out: View, row: int, sign: float, work: View) -> None:
+    """Isotonic regression of sign·x by pooling adjacent violators, on a stack of (Σx, length)."""
+    work[0, 0, 0], work[0, 0, 1] = -math.inf, 1.0
+    top, summed, length = 0, sign * x[row, 0], 1.0
+    for k in range(1, x.shape[1]):
+        value = sign * x[row, k]
+        if value * length >= summed:
+            top += 1
+            work[0, top, 0], work[0, top, 1] = summed, length
+            summed, length = value, 1.0
+            continue
+        summed, length = summed + value, length + 1
+        while work[0, top, 0] * length > summed * work[0, top, 1]:
+            summed, length = summed + work[0, top, 0], length + work[0, top, 1]
+            top -= 1
+    work[0, top + 1, 0], work[0, top + 1, 1] = summed, length
+    start = 0
+    for block in range(1, top + 2):
+        stop = start + int(work[0, block, 1])
+        fill(out, row, start, stop, sign * work[0, block, 0] / work[0, block, 1])
+        start = stop

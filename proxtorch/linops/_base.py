@@ -1,0 +1,217 @@
+"""Linear operators, and their algebra."""
+
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from proxtorch._batch import lead
+from proxtorch._checks import FINITE, Number
+from proxtorch._weights import Weighted
+from proxtorch.functional._operator import as_parameter
+
+Shape = Sequence[int]
+
+
+class Basis(NamedTuple):
+    """A transform of the last `dims` dimensions that diagonalises LᵀL."""
+
+    name: str
+    dims: int = 0
+
+
+ANY_BASIS, PIXELS, DENSE = Basis("any"), Basis("pixels"), Basis("dense", 1)
+
+
+def common_basis(*bases: Basis | None) -> Basis | None:
+    distinct = set(bases) - {ANY_BASIS} or {ANY_BASIS}
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+class LinearOperator(Weighted):
+    """A linear map L of each sample of a batch.
+
+    Operators combine as `A @ B`, `A + B`, `A - B` and `number * A`. A subclass writes `forward`,
+    `adjoint` and `norm_bound`.
+    """
+
+    #: Where LᵀL is diagonal, if that is known.
+    _basis: Basis | None = None
+    #: Whether L itself is diagonal there, and so keeps the shape.
+    _commutes = False
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        """Lᵀy. `shape` is that of L's input, for operators whose output does not tell it."""
+        raise NotImplementedError
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        """An upper bound of L's norm on inputs like x, shape (1,) or (B,)."""
+        raise NotImplementedError
+
+    def _frame_bound(self, x: Tensor) -> Tensor | None:
+        """μ, if L·Lᵀ = μ·I."""
+        return None
+
+    def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """r like Lx and c like x such that Lᵀ·diag(1/r)·L ≤ diag(c): |L|'s row and column sums."""
+        bound = self.norm_bound(x)
+        return lead(bound, self(x)), lead(bound, x)
+
+    def _like(self, name: str, x: Tensor) -> Tensor:
+        return as_parameter(name, (self._weight(name), None), x).to(x.real.dtype)
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        return _Product(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __mul__(self, factor: Number) -> "LinearOperator":
+        return _Multiple(self, factor) if isinstance(factor, Real | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _Total(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
+
+
+class Identity(LinearOperator):
+    """x itself."""
+
+    _basis, _commutes = ANY_BASIS, True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return y
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+    def _frame_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+
+class _Multiple(LinearOperator):
+    def __init__(self, operator: LinearOperator, factor: Number) -> None:
+        super().__init__()
+        if isinstance(factor, Tensor) and factor.shape[1:].numel() != 1:
+            raise ValueError(
+                "an operator's factor must be one number or one a sample; see Diagonal"
+            )
+        self.operator, self._basis, self._commutes = operator, operator._basis, operator._commutes
+        self._add_weights((), factor=(factor, FINITE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.operator(x)
+        return lead(self._like("factor", y), y) * y
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return self.operator.adjoint(lead(self._like("factor", y), y) * y, shape)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return self._like("factor", x).reshape(-1).abs() * self.operator.norm_bound(x)
+
+    def _frame_bound(self, x: Tensor) -> Tensor | None:
+        bound, factor = self.operator._frame_bound(x), self._like("factor", x).reshape(-1)
+        return None if bound is None or not factor.all() else bound * factor.square()
+
+    def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        rows, columns = self.operator._absolute_sums(x)
+        size = self._like("factor", x).abs()
+        return lead(size, self(x)) * rows, lead(size, x) * columns
+
+
+class _Product(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        if inner._commutes:
+            self._basis = common_basis(outer._basis, inner._basis)
+        elif outer._basis == ANY_BASIS:
+            self._basis = inner._basis
+        self._commutes = self._basis is not None and outer._commutes and inner._commutes
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        if shape is None or self.inner._commutes:
+            return self.inner.adjoint(self.outer.adjoint(y, shape), shape)
+        with torch.no_grad():
+            between = self.inner(y.new_zeros(()).expand(tuple(shape))).shape
+        return self.inner.adjoint(self.outer.adjoint(y, between), shape)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
+
+    def _frame_bound(self, x: Tensor) -> Tensor | None:
+        outer, inner = self.outer._frame_bound(self.inner(x)), self.inner._frame_bound(x)
+        return None if outer is None or inner is None else outer * inner
+
+
+class _Total(LinearOperator):
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+        if first._commutes and second._commutes:
+            self._basis = common_basis(first._basis, second._basis)
+            self._commutes = self._basis is not None
+
+    def forward(self, x: Tensor) -> Tensor:
+        a, b = self.first(x), self.second(x)
+        if a.shape != b.shape:
+            raise ValueError(f"added operators must give one shape, got {a.shape} and {b.shape}")
+        return a + b
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return self.first.adjoint(y, shape) + self.second.adjoint(y, shape)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return self.first.norm_bound(x) + self.second.norm_bound(x)
+
+
+class Stack(LinearOperator):
+    """Several operators' outputs, of one shape, stacked along a new dimension `dim`."""
+
+    def __init__(self, *operators: LinearOperator, dim: int = 1) -> None:
+        super().__init__()
+        if not operators or not all(isinstance(each, LinearOperator) for each in operators):
+            raise TypeError("operators must be one or more instances of LinearOperator")
+        self.operators: Any = nn.ModuleList(operators)
+        self.dim, self._basis = dim, common_basis(*(each._basis for each in operators))
+
+    def forward(self, x: Tensor) -> Tensor:
+        outputs = [each(x) for each in self.operators]
+        if len({y.shape for y in outputs}) > 1:
+            raise ValueError(
+                f"stacked operators must give one shape, got {[tuple(y.shape) for y in outputs]}; "
+                "else give each its own term in a sum"
+            )
+        return torch.stack(outputs, self.dim)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        pairs = zip(self.operators, y.unbind(self.dim), strict=True)
+        return reduce(torch.add, (each.adjoint(part, shape) for each, part in pairs))
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return reduce(torch.add, (each.norm_bound(x).square() for each in self.operators)).sqrt()
+
+    def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        sums = [(each(x), *each._absolute_sums(x)) for each in self.operators]
+        rows = torch.stack([row.expand_as(y) for y, row, _ in sums], self.dim)
+        return rows, reduce(torch.add, (column for *_, column in sums))
+
+
+def check_rank(x: Tensor, dims: int, name: str = "x") -> None:
+    if x.ndim <= dims:
+        raise ValueError(
+            f"{name} must have a batch dimension and {dims} more to act on, got {tuple(x.shape)}"
+        )

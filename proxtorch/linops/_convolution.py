@@ -1,0 +1,135 @@
+"""Convolution and decimation."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import per_sample
+from proxtorch._checks import FINITE, check_broadcasts, check_choice, check_count, check_floating
+from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
+from proxtorch.linops._fourier import filtered, transfer_function
+
+
+class Convolution(LinearOperator):
+    """Convolution over the last `dims` dimensions, with the kernel centred on index size // 2.
+
+    The kernel's leading dimensions broadcast against x's: (C, h, w) is one kernel a channel, and
+    (B, 1, h, w) one a sample. `boundary` is `"periodic"`, or `"reflect"`, which mirrors about the
+    image's edge (c b a | a b c).
+    """
+
+    def __init__(
+        self,
+        kernel: Tensor,
+        *,
+        boundary: str = "periodic",
+        dims: int = 2,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__()
+        check_floating("kernel", kernel)
+        check_count("dims", dims, 1)
+        check_choice("boundary", boundary, ("periodic", "reflect"))
+        if kernel.ndim < dims or kernel.numel() == 0:
+            raise ValueError(
+                f"kernel must have {dims} dimensions or more, got {tuple(kernel.shape)}"
+            )
+        self.boundary, self.dims = boundary, dims
+        self._add_weights(learn, kernel=(kernel, FINITE))
+        if boundary == "periodic":
+            self._basis, self._commutes = Basis("fourier", dims), True
+
+    def forward(self, x: Tensor) -> Tensor:
+        kernel = self._kernel(x)
+        if self.boundary == "periodic":
+            return self._filter(x, kernel, flip=False)
+        padded = x
+        for dim, sources in self._sources(kernel, x):
+            padded = padded.index_select(dim, sources)
+        return self._filter(padded, kernel, flip=False)[self._interior(kernel, x)]
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        kernel = self._kernel(y)
+        if self.boundary == "periodic":
+            return self._filter(y, kernel, flip=True)
+        margins = [n for taps in kernel.shape[: ~self.dims : -1] for n in _margins(taps)]
+        x = self._filter(torch.nn.functional.pad(y, margins), kernel, flip=True)
+        for dim, sources in self._sources(kernel, y):
+            x = torch.zeros_like(x.narrow(dim, 0, y.shape[dim])).index_add(dim, sources, x)
+        return x
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        margin = 1 + 16 * torch.finfo(x.dtype).eps
+        if self.boundary == "periodic":
+            gains = transfer_function(self._kernel(x), x.shape, self.dims).abs()
+            return per_sample(torch.amax, gains, x) * margin
+        rows, columns = (per_sample(torch.amax, sums, x) for sums in self._absolute_sums(x))
+        return (rows * columns).sqrt() * margin  # Schur's test
+
+    def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        size = self._kernel(x).abs()
+        absolute = Convolution(size, boundary=self.boundary, dims=self.dims)
+        return size.sum(tuple(range(-self.dims, 0)), keepdim=True), absolute.adjoint(
+            torch.ones_like(x)
+        )
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        check_rank(x, self.dims)
+        kernel = self._like("kernel", x)
+        leading = tuple(x.shape[: -self.dims])
+        check_broadcasts("kernel, before its taps,", kernel.shape[: -self.dims], leading)
+        return kernel
+
+    def _filter(self, x: Tensor, kernel: Tensor, flip: bool) -> Tensor:
+        response = transfer_function(kernel, x.shape, self.dims)
+        return filtered(x, response.conj() if flip else response, self.dims)
+
+    def _sources(self, kernel: Tensor, x: Tensor) -> Iterable[tuple[int, Tensor]]:
+        """For each dimension, the index in x of each place in its mirrored extension."""
+        for dim in range(-self.dims, 0):
+            (before, after), size = _margins(kernel.shape[dim]), x.shape[dim]
+            places = torch.arange(-before, size + after, device=x.device) % (2 * size)
+            yield dim, torch.minimum(places, 2 * size - 1 - places)
+
+    def _interior(self, kernel: Tensor, x: Tensor) -> tuple[Any, ...]:
+        starts = {dim: _margins(kernel.shape[dim])[0] for dim in range(-self.dims, 0)}
+        return ..., *(slice(start, start + x.shape[dim]) for dim, start in starts.items())
+
+
+def _margins(taps: int) -> tuple[int, int]:
+    return taps - 1 - taps // 2, taps // 2
+
+
+class Decimation(LinearOperator):
+    """Every `factor`-th sample of the last `dims` dimensions, from the first on.
+
+    Without a shape, the adjoint takes the input to be `factor` times the output's size.
+    """
+
+    _basis = PIXELS
+
+    def __init__(self, factor: int | Sequence[int], *, dims: int = 2) -> None:
+        super().__init__()
+        self.factors = tuple(factor) if isinstance(factor, Sequence) else (factor,) * dims
+        for each in self.factors:
+            check_count("factor", each, 1)
+        self._kept = (..., *(slice(None, None, each) for each in self.factors))
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_rank(x, len(self.factors))
+        return x[self._kept]
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        dims = len(self.factors)
+        sizes = [each * size for each, size in zip(self.factors, y.shape[-dims:], strict=True)]
+        x = y.new_zeros(*y.shape[:-dims], *(sizes if shape is None else shape[-dims:]))
+        x[self._kept] = y
+        return x
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+    def _frame_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)

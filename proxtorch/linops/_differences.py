@@ -1,0 +1,101 @@
+"""First and second finite differences on a grid."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import POSITIVE, check_choice, check_count
+from proxtorch.linops._base import Basis, LinearOperator, Shape, check_rank
+from proxtorch.linops._stencils import difference, difference_adjoint
+
+
+class _OnGrid(LinearOperator):
+    def __init__(
+        self, dims: int = 2, *, spacing: float | Sequence[float] = 1.0, boundary: str = "neumann"
+    ) -> None:
+        super().__init__()
+        check_count("dims", dims, 1)
+        check_choice("boundary", boundary, ("neumann", "periodic"))
+        self.dims, self.spacing, self.boundary = dims, grid_spacing(spacing, dims), boundary
+        self._basis = Basis("fourier" if boundary == "periodic" else "cosine", dims)
+
+    def _along(self, x: Tensor, k: int) -> Tensor:
+        """The difference along the k-th dimension from the end."""
+        change = x.roll(-1, ~k) - x if self.boundary == "periodic" else difference(x, ~k)
+        return change if self.spacing[~k] == 1 else change / self.spacing[~k]
+
+    def _along_adjoint(self, y: Tensor, k: int) -> Tensor:
+        change = y.roll(1, ~k) - y if self.boundary == "periodic" else difference_adjoint(y, ~k)
+        return change if self.spacing[~k] == 1 else change / self.spacing[~k]
+
+    def _largest_laplacian(self) -> float:
+        return sum(4 / step**2 for step in self.spacing)
+
+    def extra_repr(self) -> str:
+        return f"dims={self.dims}, spacing={self.spacing}, boundary={self.boundary!r}"
+
+
+def grid_spacing(spacing: float | Sequence[float], dims: int) -> tuple[float, ...]:
+    steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * dims
+    if len(steps) != dims:
+        raise ValueError(f"spacing must be one number or {dims}, got {spacing!r}")
+    for step in steps:
+        POSITIVE.check_constant("spacing", step)
+    return tuple(map(float, steps))
+
+
+class Differences(_OnGrid):
+    """Forward differences over the last `dims` dimensions: (..., H, W) to (..., 2, H, W) for 2.
+
+    The new dimension starts with the last dimension's differences: horizontal ones first. `spacing`
+    is in the order of the dimensions. With `"neumann"` borders the last difference is zero; or
+    `"periodic"`.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_rank(x, self.dims)
+        return torch.stack([self._along(x, k) for k in range(self.dims)], ~self.dims)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        parts = zip(y.unbind(~self.dims), range(self.dims), strict=True)
+        return reduce(torch.add, (self._along_adjoint(part, k) for part, k in parts))
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_full((1,), math.sqrt(self._largest_laplacian()))
+
+
+class Hessian(_OnGrid):
+    """The distinct second differences, along a new dimension: (xx, √2·xy, yy) for an image.
+
+    Their Euclidean norm is the Hessian's Frobenius norm. Options are as for `Differences`.
+    """
+
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations_with_replacement(range(self.dims), 2))
+
+    def _straight(self, x: Tensor, k: int) -> Tensor:
+        return -self._along_adjoint(self._along(x, k), k)
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_rank(x, self.dims)
+        parts = [
+            self._straight(x, j) if j == k else math.sqrt(2) * self._along(self._along(x, j), k)
+            for j, k in self._pairs()
+        ]
+        return torch.stack(parts, ~self.dims)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        def back(part: Tensor, j: int, k: int) -> Tensor:
+            if j == k:
+                return self._straight(part, j)
+            return math.sqrt(2) * self._along_adjoint(self._along_adjoint(part, k), j)
+
+        parts = zip(y.unbind(~self.dims), self._pairs(), strict=True)
+        return reduce(torch.add, (back(part, *pair) for part, pair in parts))
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_full((1,), self._largest_laplacian())

@@ -1,0 +1,99 @@
+"""Haar wavelet transforms."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from proxtorch._checks import check_count
+from proxtorch.linops._base import ANY_BASIS, LinearOperator, Shape, check_rank
+
+
+class _Isometry(LinearOperator):
+    _basis = ANY_BASIS
+
+    def __init__(self, levels: int = 1, *, dims: int = 2) -> None:
+        super().__init__()
+        check_count("levels", levels, 1)
+        check_count("dims", dims, 1)
+        self.levels, self.dims = levels, dims
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+
+class Haar(_Isometry):
+    """The orthonormal Haar transform of the last `dims` dimensions, of any size.
+
+    It keeps the shape: along each dimension the averages come first, then the details. The last
+    sample of an odd size stays among the averages.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_rank(x, self.dims)
+        return self._transform(x, self.levels, inverse=False)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return self._transform(y, self.levels, inverse=True)
+
+    def _frame_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+    def _transform(self, x: Tensor, levels: int, inverse: bool) -> Tensor:
+        def one_level(x: Tensor) -> Tensor:
+            for dim in range(-self.dims, 0):
+                x = (_merge if inverse else _split)(x.movedim(dim, -1)).movedim(-1, dim)
+            return x
+
+        def coarser_levels(x: Tensor) -> Tensor:
+            if levels == 1:
+                return x
+            corner = (..., *(slice((size + 1) // 2) for size in x.shape[-self.dims :]))
+            result = x.clone()
+            result[corner] = self._transform(x[corner], levels - 1, inverse)
+            return result
+
+        return one_level(coarser_levels(x)) if inverse else coarser_levels(one_level(x))
+
+
+def _split(x: Tensor) -> Tensor:
+    paired = x.shape[-1] // 2 * 2
+    even, odd = x[..., 0:paired:2] / math.sqrt(2), x[..., 1:paired:2] / math.sqrt(2)
+    return torch.cat([even + odd, x[..., paired:], even - odd], -1)
+
+
+def _merge(y: Tensor) -> Tensor:
+    half = y.shape[-1] // 2
+    mean, single, detail = y.split([half, y.shape[-1] % 2, half], -1)
+    pairs = torch.stack([mean + detail, mean - detail], -1).flatten(-2) / math.sqrt(2)
+    return torch.cat([pairs, single], -1)
+
+
+class UndecimatedHaar(_Isometry):
+    """The shift-invariant Haar frame with periodic borders, scaled so that LᵀL = I.
+
+    (..., H, W) becomes (..., 1 + 3·levels, H, W) for 2 `dims`: the coarsest averages, then the
+    details from coarse to fine.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_rank(x, self.dims)
+        axis, details = ~self.dims, []
+        x = x.unsqueeze(axis)
+        for level in range(self.levels):
+            for dim in range(-self.dims, 0):
+                shifted = x.roll(-(2**level), dim)
+                x = torch.cat([x + shifted, x - shifted], axis) / 2
+            x, detail = x.split([1, 2**self.dims - 1], axis)
+            details.append(detail)
+        return torch.cat([x, *reversed(details)], axis)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        axis = ~self.dims
+        x, *details = y.split([1] + [2**self.dims - 1] * self.levels, axis)
+        for level, detail in zip(reversed(range(self.levels)), details, strict=True):
+            x = torch.cat([x, detail], axis)
+            for dim in reversed(range(-self.dims, 0)):
+                mean, change = x.chunk(2, axis)
+                x = (mean + change + (mean - change).roll(2**level, dim)) / 2
+        return x.squeeze(axis)

@@ -1,0 +1,143 @@
+"""Functions as modules, each with its value, its prox and its conjugate's prox.
+
+A term acts on a batch, and its parameters broadcast against it. `learn=("weight", ...)` makes
+parameters trainable, and keeps those that may not be negative so.
+"""
+
+from proxtorch.terms._base import ConvexSet, Term
+from proxtorch.terms._calculus import (
+    Conjugate,
+    Dilated,
+    MoreauEnvelope,
+    Perturbed,
+    Reflected,
+    Scaled,
+    SeparableSum,
+    SupportFunction,
+    Translated,
+)
+from proxtorch.terms._chains import TV1D, Chain, Isotonic
+from proxtorch.terms._composed import Composed
+from proxtorch.terms._custom import Denoiser, Smooth
+from proxtorch.terms._densities import (
+    Chi,
+    Entropy,
+    Gamma,
+    InverseGaussian,
+    LogBarrier,
+    MaxEntropy,
+    Pearson,
+    Poisson,
+    SmoothedLaplace,
+    Triangular,
+    Weibull,
+)
+from proxtorch.terms._epigraphs import (
+    ConjugateEpigraph,
+    DistanceEpigraph,
+    L2Epigraph,
+    LinfEpigraph,
+    PowerEpigraph,
+)
+from proxtorch.terms._nonconvex import L0, MCP, SCAD, LogSum, TruncatedQuadratic
+from proxtorch.terms._norms import L2, Distance, GroupL2, Linf, Nuclear
+from proxtorch.terms._pairs import Divergence, NonnegativeDifference
+from proxtorch.terms._scalar import (
+    L1,
+    ConvexFunction,
+    ElasticNet,
+    Hinge,
+    Huber,
+    IntervalSupport,
+    Logistic,
+    Power,
+    QuadraticL1,
+    SquaredError,
+    SquaredHinges,
+)
+from proxtorch.terms._sets import (
+    AffineSet,
+    Box,
+    Halfspace,
+    Hyperslab,
+    L1Ball,
+    L1InfBall,
+    L2Ball,
+    L12Ball,
+    LevelSet,
+    PSDCone,
+    Simplex,
+)
+from proxtorch.terms._sum import Sum
+
+__all__ = [
+    "INPUT",
+    "L0",
+    "L1",
+    "L2",
+    "MCP",
+    "SCAD",
+    "TV1D",
+    "AffineSet",
+    "Box",
+    "Chain",
+    "Chi",
+    "Composed",
+    "Conjugate",
+    "ConjugateEpigraph",
+    "ConvexFunction",
+    "ConvexSet",
+    "Denoiser",
+    "Dilated",
+    "Distance",
+    "DistanceEpigraph",
+    "Divergence",
+    "ElasticNet",
+    "Entropy",
+    "Gamma",
+    "GroupL2",
+    "Halfspace",
+    "Hinge",
+    "Huber",
+    "Hyperslab",
+    "IntervalSupport",
+    "InverseGaussian",
+    "Isotonic",
+    "L1Ball",
+    "L1InfBall",
+    "L2Ball",
+    "L2Epigraph",
+    "L12Ball",
+    "LevelSet",
+    "Linf",
+    "LinfEpigraph",
+    "LogBarrier",
+    "LogSum",
+    "Logistic",
+    "MaxEntropy",
+    "MoreauEnvelope",
+    "NonnegativeDifference",
+    "Nuclear",
+    "PSDCone",
+    "Pearson",
+    "Perturbed",
+    "Poisson",
+    "Power",
+    "PowerEpigraph",
+    "QuadraticL1",
+    "Reflected",
+    "Scaled",
+    "SeparableSum",
+    "Simplex",
+    "Smooth",
+    "SmoothedLaplace",
+    "SquaredError",
+    "SquaredHinges",
+    "Sum",
+    "SupportFunction",
+    "Term",
+    "Translated",
+    "Triangular",
+    "TruncatedQuadratic",
+    "Weibull",
+]

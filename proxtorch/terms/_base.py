@@ -1,0 +1,196 @@
+"""A function as a module: its value, its prox, and its conjugate's prox."""
+
+import enum
+from collections.abc import Callable, Iterable
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._autodiff import gradient
+from proxtorch._batch import total
+from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range, check_floating, working_dtype
+from proxtorch._weights import Weighted
+from proxtorch.functional._operator import as_parameter
+
+if TYPE_CHECKING:
+    from proxtorch.linops import LinearOperator
+
+
+class _Input(enum.Enum):
+    INPUT = enum.auto()
+
+
+#: In place of a term's tensor: whatever the solver that holds the term is called with.
+INPUT = _Input.INPUT
+Data = Number | _Input
+Learn = Iterable[str]
+Map = Callable[[Tensor], Tensor]
+
+
+def check_input(x: Tensor) -> None:
+    check_floating("x", x.real if isinstance(x, Tensor) else x)
+
+
+class Term(Weighted):
+    """A function f of each sample of a batch.
+
+    `f(x)` is its value, of shape (B,). Terms combine as `f + g`, `weight * f` and `f @ operator`.
+    A subclass writes `forward` and `prox`, or `forward` and `lipschitz` if it is smooth.
+    """
+
+    convex = True
+    #: Whether it is a sum over single elements, so that `prox` takes a γ for each of them.
+    separable = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._awaited: dict[str, Range] = {}
+
+    def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        """argmin_u ½‖u − x‖² + gamma·f(u)."""
+        raise NotImplementedError(self._refusal())
+
+    def prox_conjugate(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        """The prox of gamma·f*, by Moreau's identity."""
+        if not self.convex:
+            raise NotImplementedError(
+                f"{type(self).__name__} is not convex, so its prox does not give its conjugate's"
+            )
+        check_floating("x", x)
+        step = as_parameter("gamma", (gamma, POSITIVE), x)
+        return (x - step * self.prox(x / step, 1 / step)).to(x.dtype)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇f, by default from autograd."""
+        return gradient(self, x)
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        """A Lipschitz constant of ∇f on inputs like x, shape (1,) or (B,); None if not smooth."""
+        return None
+
+    def _has_prox(self, x: Tensor) -> bool:
+        return type(self).prox is not Term.prox
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        """`prox` for many inputs like x, with whatever they share done once."""
+        return partial(self.prox, gamma=gamma)
+
+    def _prox_by_map(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        """`prox`, for a term that writes `_prox_map` instead."""
+        check_input(x)
+        y = x.to(working_dtype(x.dtype))
+        return self._prox_map(y, as_parameter("gamma", (gamma, NONNEGATIVE), y))(y).to(x.dtype)
+
+    def _strong_convexity(self, x: Tensor) -> Tensor | None:
+        return None
+
+    def _refusal(self) -> str:
+        return (
+            f"no prox is known for this {type(self).__name__}; minimise it with a splitting "
+            "solver from proxtorch.solvers, such as ChambollePock or CondatVu"
+        )
+
+    def _declare(self, learn: Learn, **weights: tuple[Data, Range]) -> None:
+        self._awaited |= {name: allowed for name, (v, allowed) in weights.items() if v is INPUT}
+        given = {name: (v, allowed) for name, (v, allowed) in weights.items() if v is not INPUT}
+        self._add_weights(learn, **given)
+
+    def _like(self, name: str, x: Tensor) -> Tensor:
+        """A weight in the dtype that x is computed in."""
+        if name not in self._ranges:
+            raise ValueError(f"{name} is INPUT, which only a solver fills in; give it a tensor")
+        return as_parameter(name, (self._weight(name), None), x)
+
+    def __add__(self, other: "Term") -> "Term":
+        from proxtorch.terms._sum import Sum
+
+        return Sum(self, other) if isinstance(other, Term) else NotImplemented
+
+    def __radd__(self, other: object) -> "Term":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __mul__(self, weight: Number) -> "Term":
+        from proxtorch.terms._calculus import Scaled
+
+        return Scaled(self, weight) if isinstance(weight, Real | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, operator: "LinearOperator") -> "Term":
+        from proxtorch.terms._composed import Composed
+
+        return Composed(self, operator)
+
+
+class Penalty(Term):
+    """weight·f, for an f whose prox is in `proxtorch.functional`.
+
+    `_prox` and `_value` both take the declared parameters and the options as keywords.
+    """
+
+    _prox: Callable[..., Tensor]
+    #: Values of single elements, or of groups with their dimensions kept.
+    _value: Callable[..., Tensor]
+
+    def __init__(
+        self,
+        weight: Data,
+        learn: Learn,
+        options: dict[str, Any] | None = None,
+        **parameters: tuple[Data, Range],
+    ) -> None:
+        super().__init__()
+        self._declare(learn, **parameters, weight=(weight, NONNEGATIVE))
+        self._names, self._options = tuple(parameters), options or {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_input(x)
+        values, weight = self._value(x, **self._arguments(x)), self._like("weight", x)
+        # Outside the domain the value is infinite, whatever the weight.
+        outside = values == torch.inf
+        return total(torch.where(outside, torch.inf, weight * values.masked_fill(outside, 0))).to(
+            x.real.dtype
+        )
+
+    def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        check_input(x)
+        step = as_parameter("gamma", (gamma, NONNEGATIVE), x) * self._like("weight", x)
+        return self._prox(x, step, **self._arguments(x))
+
+    def _arguments(self, x: Tensor) -> dict[str, Any]:
+        return {**{name: self._like(name, x) for name in self._names}, **self._options}
+
+
+class ConvexSet(Term):
+    """The indicator of a closed convex set: 0 inside, to within rounding, and +inf outside."""
+
+    #: Takes the declared parameters and the options as keywords.
+    _project: Callable[..., Tensor]
+
+    def __init__(
+        self,
+        learn: Learn = (),
+        options: dict[str, Any] | None = None,
+        **parameters: tuple[Data, Range],
+    ) -> None:
+        super().__init__()
+        self._declare(learn, **parameters)
+        self._names, self._options = tuple(parameters), options or {}
+
+    _arguments = Penalty._arguments
+
+    def project(self, x: Tensor) -> Tensor:
+        check_input(x)
+        return self._project(x, **self._arguments(x))
+
+    def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        return self.project(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        with torch.no_grad():
+            distance, size = (total(v.abs().square()).sqrt() for v in (x - self.project(x), x))
+            outside = distance > torch.finfo(x.dtype).eps ** 0.5 * (1 + size)
+            return (0 * distance).masked_fill(outside, torch.inf)

@@ -1,0 +1,267 @@
+"""Rules that make a term with a known prox from another."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from proxtorch._batch import is_per_sample, lead, per_sample, total
+from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number, is_readable
+from proxtorch.functional._operator import widened
+from proxtorch.terms._base import ConvexSet, Data, Learn, Map, Term
+
+
+class Derived(Term):
+    def __init__(self, term: Term) -> None:
+        super().__init__()
+        if not isinstance(term, Term):
+            raise TypeError(f"term must be a proxtorch.terms.Term, got {type(term).__name__}")
+        self.term, self.convex, self.separable = term, term.convex, term.separable
+
+    prox = Term._prox_by_map
+
+    def _has_prox(self, x: Tensor) -> bool:
+        return self.term._has_prox(x)
+
+
+def _times(factor: Tensor, constant: Tensor | None) -> Tensor | None:
+    return None if constant is None else factor * constant
+
+
+class Scaled(Derived):
+    """weight·f(x), with one weight or one a sample; also written `weight * f`."""
+
+    def __init__(self, term: Term, weight: Data, *, learn: Learn = ()) -> None:
+        super().__init__(term)
+        self._declare(learn, weight=(weight, NONNEGATIVE))
+
+    def _factor(self, x: Tensor) -> Tensor:
+        """The weight, shape (1,) or (B,)."""
+        weight = self._like("weight", x)
+        if weight.numel() != 1 and (weight.shape[1:].numel() != 1 or len(weight) != len(x)):
+            raise ValueError(
+                f"a weight that multiplies a whole term must be one number or {len(x)}, one a "
+                f"sample; got shape {tuple(weight.shape)}. Pass a map as the term's own weight="
+            )
+        return weight.reshape(-1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        value = self.term(x)
+        return torch.where(value.isinf(), value, self._factor(x) * value.nan_to_num(torch.nan, 0))
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        return self.term._prox_map(x, gamma * lead(self._factor(x), x))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return lead(self._factor(x), x) * self.term.gradient(x)
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        return _times(self._factor(x), self.term.lipschitz(x))
+
+    def _strong_convexity(self, x: Tensor) -> Tensor | None:
+        return _times(self._factor(x), self.term._strong_convexity(x))
+
+
+class Translated(Derived):
+    """f(x − shift)."""
+
+    def __init__(self, term: Term, shift: Data, *, learn: Learn = ()) -> None:
+        super().__init__(term)
+        self._declare(learn, shift=(shift, FINITE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.term(x - self._like("shift", x))
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        shift, prox = self._like("shift", x), self.term._prox_map(x, gamma)
+        return lambda v: shift + prox(v - shift)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.term.gradient(x - self._like("shift", x))
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        return self.term.lipschitz(x)
+
+    def _strong_convexity(self, x: Tensor) -> Tensor | None:
+        return self.term._strong_convexity(x)
+
+
+class Dilated(Derived):
+    """f(factor·x), for a nonzero factor: one a sample, or one an element if f is separable."""
+
+    def __init__(self, term: Term, factor: Number, *, learn: Learn = ()) -> None:
+        super().__init__(term)
+        self._declare(learn, factor=(factor, FINITE))
+        if is_readable(value := torch.as_tensor(factor)) and (value == 0).any():
+            raise ValueError("factor must not be zero")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.term(self._like("factor", x) * x)
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        factor = self._like("factor", x)
+        if not self.separable and not is_per_sample(factor, x):
+            raise NotImplementedError(self._refusal())
+        prox = self.term._prox_map(x, gamma * factor.square())
+        return lambda v: prox(factor * v) / factor
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        steepest = per_sample(torch.amax, self._like("factor", x).square(), x)
+        return _times(steepest, self.term.lipschitz(x))
+
+
+class Reflected(Dilated):
+    """f(−x)."""
+
+    def __init__(self, term: Term) -> None:
+        super().__init__(term, -1.0)
+
+
+class Perturbed(Derived):
+    """f(x) + ⟨linear, x⟩ + quadratic/2·‖x‖²."""
+
+    def __init__(
+        self, term: Term, linear: Data = 0.0, quadratic: Data = 0.0, *, learn: Learn = ()
+    ) -> None:
+        super().__init__(term)
+        self._declare(learn, linear=(linear, FINITE), quadratic=(quadratic, NONNEGATIVE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        slope = self._like("linear", x) + self._like("quadratic", x) * x / 2
+        return self.term(x) + total(slope * x)
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        return perturbed_prox(
+            self.term, x, gamma, self._like("linear", x), self._like("quadratic", x)
+        )
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        own = self.term.lipschitz(x)
+        return None if own is None else own + per_sample(torch.amax, self._like("quadratic", x), x)
+
+    def _strong_convexity(self, x: Tensor) -> Tensor | None:
+        return per_sample(torch.amin, self._like("quadratic", x), x)
+
+
+def perturbed_prox(term: Term, x: Tensor, gamma: Number, linear: Tensor, quadratic: Tensor) -> Map:
+    if not (term.separable or is_per_sample(quadratic, x)):
+        raise NotImplementedError(term._refusal().replace("for this", "for a weight map plus this"))
+    shrink = 1 / (1 + gamma * quadratic)
+    prox, shift = term._prox_map(x, gamma * shrink), gamma * linear
+    return lambda v: prox((v - shift) * shrink)
+
+
+class MoreauEnvelope(Derived):
+    """min over u of f(u) + ‖u − x‖²/(2·smoothing): a smooth version of a convex f."""
+
+    def __init__(self, term: Term, smoothing: Data, *, learn: Learn = ()) -> None:
+        super().__init__(_convex(term))
+        self._declare(learn, smoothing=(smoothing, POSITIVE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        smoothing = self._like("smoothing", x)
+        u = self.term.prox(x, smoothing)
+        return self.term(u) + total((u - x).square() / (2 * smoothing))
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        both = gamma + self._like("smoothing", x)
+        prox = self.term._prox_map(x, both)
+        return lambda v: v + gamma / both * (prox(v) - v)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        smoothing = self._like("smoothing", x)
+        return (x - self.term.prox(x, smoothing)) / smoothing
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return per_sample(torch.amax, 1 / self._like("smoothing", x), x)
+
+
+class Conjugate(Derived):
+    """f*(x) = sup over u of ⟨x, u⟩ − f(u), for a convex f.
+
+    Its prox is exact. Its value comes from f's prox with a very long step, in float64, and has
+    about six correct digits where the maximiser is of order one.
+    """
+
+    _STEP = 1e8
+
+    def __init__(self, term: Term) -> None:
+        super().__init__(_convex(term))
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = widened(x)
+        u = self.term.prox(y * self._STEP, self._STEP).detach()
+        # The maximiser runs away in proportion to the step where the supremum is infinite.
+        reach, size = (total(v.square()).sqrt() for v in (u / self._STEP, y))
+        value = total(y * u) - self._finite_part(u)
+        return value.masked_fill(reach > 1e-4 * (1 + size), torch.inf).to(x.dtype)
+
+    def _finite_part(self, u: Tensor) -> Number:
+        return self.term(u)
+
+    def _prox_map(self, x: Tensor, gamma: Number) -> Map:
+        return lambda v: self.term.prox_conjugate(v, gamma)
+
+    def prox_conjugate(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        return self.term.prox(x, gamma)
+
+
+class SupportFunction(Conjugate):
+    """sup of ⟨x, u⟩ over u in a convex set."""
+
+    def __init__(self, of: ConvexSet) -> None:
+        if not isinstance(of, ConvexSet):
+            raise TypeError(f"of must be a ConvexSet, got {type(of).__name__}")
+        super().__init__(of)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Attached to the graph, as the value depends on the set's parameters only through it.
+        u = self.term.prox(widened(x).detach() * self._STEP)
+        change = total(x.detach() * (u - u.detach())).to(x.dtype)
+        return super().forward(x) + change
+
+    def _finite_part(self, u: Tensor) -> Number:
+        return 0.0
+
+
+def _convex(term: Term) -> Term:
+    if isinstance(term, Term) and not term.convex:
+        raise ValueError(f"term must be convex, which {type(term).__name__} is not")
+    return term
+
+
+class SeparableSum(Term):
+    """f₁(x₁) + f₂(x₂) + …, where x is split along `dim` into blocks of the given sizes."""
+
+    def __init__(self, terms: Sequence[Term], sizes: Sequence[int], *, dim: int = -1) -> None:
+        super().__init__()
+        if len(terms) != len(sizes) or not terms:
+            raise ValueError(
+                f"terms and sizes must be equally long, got {len(terms)} and {len(sizes)}"
+            )
+        self.terms, self.sizes, self.dim = nn.ModuleList(terms), list(sizes), dim
+        self.convex = all(term.convex for term in terms)
+
+    def _blocks(self, x: Tensor) -> list[tuple[Term, Tensor]]:
+        if x.shape[self.dim] != sum(self.sizes):
+            raise ValueError(
+                f"sizes sum to {sum(self.sizes)}, but x has {x.shape[self.dim]} along dim"
+            )
+        terms: list[Any] = list(self.terms)
+        return list(zip(terms, x.split(self.sizes, self.dim), strict=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([term(block) for term, block in self._blocks(x)]).sum(0)
+
+    def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
+        return torch.cat([term.prox(block, gamma) for term, block in self._blocks(x)], self.dim)
+
+    def lipschitz(self, x: Tensor) -> Tensor | None:
+        constants = [term.lipschitz(block) for term, block in self._blocks(x)]
+        known = [constant for constant in constants if constant is not None]
+        return reduce(torch.maximum, known) if len(known) == len(constants) else None
+
+    def _has_prox(self, x: Tensor) -> bool:
+        return all(term._has_prox(block) for term, block in self._blocks(x))

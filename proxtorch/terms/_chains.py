@@ -1,0 +1,62 @@
+"""Functions of the differences along a chain."""
+
+from typing import Any
+
+from torch import Tensor
+
+from proxtorch import functional as F
+from proxtorch._checks import NOT_MINUS_INFINITY, NOT_PLUS_INFINITY
+from proxtorch.functional._thresholds import scaled_bound
+from proxtorch.terms._base import ConvexSet, Data, Learn, Penalty, Term
+from proxtorch.terms._scalar import support
+
+
+class ChainTerm(Term):
+    """A term that, added to a separable one, keeps a prox: the other's, after its own."""
+
+    _options: dict[str, Any]
+
+
+class TV1D(Penalty, ChainTerm):
+    """weight·Σ |x[n + 1] − x[n]| along `dim`; `weight` may have one value an edge."""
+
+    _prox = staticmethod(F.prox_tv1d)
+
+    def __init__(self, weight: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+        super().__init__(weight, learn, {"dim": dim})
+
+    @staticmethod
+    def _value(x: Tensor, dim: int) -> Tensor:
+        return x.diff(dim=dim).abs()
+
+
+class Chain(Penalty, ChainTerm):
+    """weight·Σ max(lower·d, upper·d) over the differences d = x[n + 1] − x[n] along `dim`."""
+
+    def __init__(
+        self, lower: Data, upper: Data, weight: Data = 1.0, *, dim: int = -1, learn: Learn = ()
+    ) -> None:
+        super().__init__(
+            weight,
+            learn,
+            {"dim": dim},
+            lower=(lower, NOT_PLUS_INFINITY),
+            upper=(upper, NOT_MINUS_INFINITY),
+        )
+
+    @staticmethod
+    def _value(x: Tensor, lower: Tensor, upper: Tensor, dim: int) -> Tensor:
+        return support(x.diff(dim=dim), lower, upper)
+
+    @staticmethod
+    def _prox(x: Tensor, gamma: Tensor, lower: Tensor, upper: Tensor, dim: int) -> Tensor:
+        return F.prox_chain(x, scaled_bound(gamma, lower), scaled_bound(gamma, upper), dim)
+
+
+class Isotonic(ConvexSet, ChainTerm):
+    """Signals that are monotone along `dim`."""
+
+    _project = staticmethod(F.project_isotonic)
+
+    def __init__(self, *, dim: int = -1, increasing: bool = True) -> None:
+        super().__init__((), {"dim": dim, "increasing": increasing})

@@ -1,0 +1,92 @@
+"""Indicators of epigraphs h(y) ≤ t. Along `dim`, a tensor holds y and then t, as its last entry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch import functional as F
+from proxtorch._checks import AT_LEAST_ONE, POSITIVE
+from proxtorch.functional._divergences import check_kind
+from proxtorch.functional._groups import resolve
+from proxtorch.terms._base import ConvexSet, Data, Learn
+
+
+class Epigraph(ConvexSet):
+    #: (y, t, dim, **parameters) to the projected pair.
+    _project_pair: Callable[..., tuple[Tensor, Tensor]]
+
+    def _project(self, x: Tensor, dim: int, **parameters: Any) -> Tensor:
+        (dim,) = resolve(dim, x)
+        if x.shape[dim] < 2:
+            raise ValueError(
+                f"x must hold y and then t along dim, but has size {x.shape[dim]} there"
+            )
+        y, t = x.split([x.shape[dim] - 1, 1], dim)
+        return torch.cat(self._project_pair(y, t, dim=dim, **parameters), dim)
+
+
+def _check_scalar(y: Tensor, dim: int) -> None:
+    if y.shape[dim] != 1:
+        raise ValueError(f"x must have size 2 along dim, for y and t; got {y.shape[dim] + 1}")
+
+
+class L2Epigraph(Epigraph):
+    """tau·‖y‖₂ ≤ t: the second-order cone."""
+
+    _project_pair = staticmethod(F.project_epi_l2)
+
+    def __init__(self, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+        super().__init__(learn, {"dim": dim}, tau=(tau, POSITIVE))
+
+
+class LinfEpigraph(Epigraph):
+    """max |y|/tau ≤ t."""
+
+    _project_pair = staticmethod(F.project_epi_linf)
+
+    def __init__(self, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+        super().__init__(learn, {"dim": dim}, tau=(tau, POSITIVE))
+
+
+class PowerEpigraph(Epigraph):
+    """tau·|y|^p ≤ t, for a scalar y."""
+
+    def __init__(self, p: float, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+        AT_LEAST_ONE.check_constant("p", p)
+        super().__init__(learn, {"p": p, "dim": dim}, tau=(tau, POSITIVE))
+
+    @staticmethod
+    def _project_pair(
+        y: Tensor, t: Tensor, dim: int, p: float, tau: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        _check_scalar(y, dim)
+        return F.project_epi_power(y, t, p, tau)
+
+
+class DistanceEpigraph(Epigraph):
+    """tau·d(y)^p ≤ t, for the distance d to a set that acts along `dim`."""
+
+    def __init__(
+        self, to: ConvexSet, p: float = 1.0, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()
+    ) -> None:
+        AT_LEAST_ONE.check_constant("p", p)
+        super().__init__(learn, {"p": p, "dim": dim}, tau=(tau, POSITIVE))
+        self.set = to
+
+    def _project_pair(self, y: Tensor, t: Tensor, **parameters: Any) -> tuple[Tensor, Tensor]:
+        return F.project_epi_distance(y, t, self.set.project, **parameters)
+
+
+class ConjugateEpigraph(Epigraph):
+    """φ*(y) ≤ t, for a scalar y and the generator φ of a `kind` of divergence."""
+
+    def __init__(self, kind: str, *, alpha: float | None = None, dim: int = -1) -> None:
+        check_kind(kind, alpha)
+        super().__init__((), {"kind": kind, "alpha": alpha, "dim": dim})
+
+    @staticmethod
+    def _project_pair(y: Tensor, t: Tensor, dim: int, **options: Any) -> tuple[Tensor, Tensor]:
+        _check_scalar(y, dim)
+        return F.project_epi_conjugate(y, t, **options)

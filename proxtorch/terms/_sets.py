@@ -1,0 +1,134 @@
+"""Indicators of convex sets."""
+
+import math
+
+from torch import Tensor
+
+from proxtorch import functional as F
+from proxtorch._checks import (
+    FINITE,
+    NONNEGATIVE,
+    NOT_MINUS_INFINITY,
+    NOT_PLUS_INFINITY,
+)
+from proxtorch.functional._groups import Dim
+from proxtorch.terms._base import ConvexSet, Data, Learn, Term
+
+
+class Box(ConvexSet):
+    """lower ≤ x ≤ upper; also the uniform density."""
+
+    separable = True
+    _project = staticmethod(F.project_box)
+
+    def __init__(
+        self, lower: Data = -math.inf, upper: Data = math.inf, *, learn: Learn = ()
+    ) -> None:
+        super().__init__(learn, lower=(lower, NOT_PLUS_INFINITY), upper=(upper, NOT_MINUS_INFINITY))
+
+
+class Halfspace(ConvexSet):
+    """⟨normal, x⟩ ≤ offset along `dim`."""
+
+    _project = staticmethod(F.project_halfspace)
+
+    def __init__(self, normal: Data, offset: Data, *, dim: Dim = -1, learn: Learn = ()) -> None:
+        super().__init__(
+            learn, {"dim": dim}, normal=(normal, FINITE), offset=(offset, NOT_MINUS_INFINITY)
+        )
+
+
+class Hyperslab(ConvexSet):
+    """lower ≤ ⟨normal, x⟩ ≤ upper along `dim`."""
+
+    _project = staticmethod(F.project_hyperslab)
+
+    def __init__(
+        self, normal: Data, lower: Data, upper: Data, *, dim: Dim = -1, learn: Learn = ()
+    ) -> None:
+        super().__init__(
+            learn,
+            {"dim": dim},
+            normal=(normal, FINITE),
+            lower=(lower, NOT_PLUS_INFINITY),
+            upper=(upper, NOT_MINUS_INFINITY),
+        )
+
+
+class AffineSet(ConvexSet):
+    """matrix·x = target along the last dimension."""
+
+    _project = staticmethod(F.project_affine)
+
+    def __init__(self, matrix: Data, target: Data, *, learn: Learn = ()) -> None:
+        super().__init__(learn, matrix=(matrix, FINITE), target=(target, FINITE))
+
+
+class Simplex(ConvexSet):
+    """x ≥ 0 and Σx = radius along `dim`."""
+
+    _project = staticmethod(F.project_simplex)
+
+    def __init__(self, radius: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()) -> None:
+        super().__init__(learn, {"dim": dim}, radius=(radius, NONNEGATIVE))
+
+
+class L1Ball(ConvexSet):
+    """‖x‖₁ ≤ radius along `dim`."""
+
+    _project = staticmethod(F.project_l1_ball)
+
+    def __init__(self, radius: Data, *, dim: Dim = -1, learn: Learn = ()) -> None:
+        super().__init__(learn, {"dim": dim}, radius=(radius, NONNEGATIVE))
+
+
+class L2Ball(ConvexSet):
+    """‖x‖₂ ≤ radius along `dim`."""
+
+    _project = staticmethod(F.project_l2_ball)
+
+    def __init__(self, radius: Data, *, dim: Dim = -1, learn: Learn = ()) -> None:
+        super().__init__(learn, {"dim": dim}, radius=(radius, NONNEGATIVE))
+
+
+class L12Ball(ConvexSet):
+    """The Euclidean norms along `dim` sum to at most `radius` along `group_dim`."""
+
+    _project = staticmethod(F.project_l12_ball)
+
+    def __init__(
+        self, radius: Data, *, dim: Dim = -1, group_dim: Dim = -2, learn: Learn = ()
+    ) -> None:
+        super().__init__(learn, {"dim": dim, "group_dim": group_dim}, radius=(radius, NONNEGATIVE))
+
+
+class L1InfBall(ConvexSet):
+    """The largest magnitudes along `dim` sum to at most `radius` along `group_dim`."""
+
+    _project = staticmethod(F.project_l1inf_ball)
+
+    def __init__(
+        self, radius: Data, *, dim: Dim = -1, group_dim: Dim = -2, learn: Learn = ()
+    ) -> None:
+        super().__init__(learn, {"dim": dim, "group_dim": group_dim}, radius=(radius, NONNEGATIVE))
+
+
+class PSDCone(ConvexSet):
+    """Symmetric positive semidefinite matrices in the last two dimensions."""
+
+    _project = staticmethod(F.project_psd)
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
+class LevelSet(ConvexSet):
+    """term(x) ≤ level for each sample, projected on by searching for the term's multiplier."""
+
+    def __init__(self, term: Term, level: Data, *, learn: Learn = ()) -> None:
+        super().__init__(learn, level=(level, FINITE))
+        self.term = term
+
+    def _project(self, x: Tensor, level: Tensor) -> Tensor:
+        dims = tuple(range(1, x.ndim))
+        return F.project_level_set(x, self.term, self.term.prox, level, dims)
