@@ -1,4 +1,4 @@
-"""Chain and divergence proxes against the fastest peers, and their cost per sample at any length."""
+"""Chain and divergence proxes against the fastest peers, and their cost a sample at any length."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,6 +25,7 @@ def backward_of(operator: Callable[..., Tensor], *inputs: Tensor) -> Callable[[]
 def against_peers() -> None:
     x, y = torch.randn(2, 2048, 1024, dtype=torch.float64)
     one = torch.tensor(1.0, dtype=torch.float64)
+    shifted = (x + 1).numpy(), (y - 1).numpy()  # proxop leaves out the linear term q − p
     races = {
         "1-D TV": (
             "tvdcondat2013",
@@ -40,7 +41,7 @@ def against_peers() -> None:
         ),
         "KL": (
             "proxop",
-            lambda: Kullback().prox(x.numpy(), y.numpy(), 1.0),
+            lambda: Kullback().prox(*shifted, 1.0),
             partial(prox_divergence, kind="kl"),
             (x, y, one),
         ),

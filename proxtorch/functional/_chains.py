@@ -1,4 +1,4 @@
-"""Penalties on the differences along a chain: total variation, isotonic regression and their kin."""
+"""Penalties on the differences along a chain: total variation, isotonic regression and more."""
 
 import math
 from collections.abc import Iterator
@@ -74,7 +74,7 @@ def _chain(x: Tensor, dim: int, bounds: dict[str, Parameter], monotone: int = 0)
     if size < 2:
         u = spread(y, *ends) + sum(end[..., :0].sum() for end in ends)
     else:
-        u = _Chain.apply(y, *(ends if len(ends) == 2 else (-ends[0], ends[0])), monotone)
+        u = _Chain.run(y, *(ends if len(ends) == 2 else (-ends[0], ends[0])), monotone)
     return cast_like(u.movedim(-1, dim), x)
 
 

@@ -15,11 +15,14 @@ from torch import Tensor
 
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number, Range, check_choice
 from proxtorch.functional._elementwise import Elementwise, Tensors, nonzero
+from proxtorch.functional._likelihoods import positive_root
 from proxtorch.functional._operator import cast_like, prepare, widened
-from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root
+from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, rough, rough_exp, rough_log
 
 # Beyond this the ray is an axis to within rounding, and its square is still finite.
 _STEEPEST = 300.0
+# Lets a last Newton step be 5e-7, the error of a float32 guess; about its square is left.
+_UNIT = 500.0
 
 
 # Each generator has φ, accurate near t = 0, and then (φ′, ψ, rφ″); both at r = exp(t).
@@ -76,7 +79,30 @@ def _i_alpha_slopes(t: Tensor, r: Tensor, alpha: Tensor) -> Tensors:
     return alpha * (1 - lower), (1 - alpha) * (lower * r - 1), alpha * (1 - alpha) * lower
 
 
-def _operator(phi: Any, slopes: Any) -> type[Elementwise]:
+def _positive(x: Tensor, gamma: Tensor) -> Tensor:
+    """A positive number that follows x, and is γ at 0."""
+    return torch.where(x < 0, gamma * gamma / (gamma - x), gamma + x)
+
+
+def _rough_start(p: Tensor, q: Tensor, gamma: Tensor) -> Tensor:
+    return torch.log(_positive(p, gamma) / _positive(q, gamma))
+
+
+def _kl_start(p: Tensor, q: Tensor, gamma: Tensor) -> Tensor:
+    """Halley's steps on r·max(r + b, 0) + t = a, which mostly leave one exact step to take."""
+    exact = p * (1 / gamma)
+    a, b = rough(exact), rough(q * (1 / gamma) - 1)
+    r = positive_root(-b - 1, torch.relu(a + 0.5) + 0.5)
+    t = torch.minimum(rough_log(torch.maximum(r, -b)), a)
+    for _ in range(3):
+        r = rough_exp(t)
+        rest = torch.relu(r + b)
+        value, slope = r * rest + (t - a), r * (r + rest) + 1
+        t = t - value * slope / (slope * slope - value * r * (1.5 * r + 0.5 * rest))
+    return torch.where(t < a, t, exact)
+
+
+def _operator(phi: Any, slopes: Any, start: Any) -> type[Elementwise]:
     def mismatch(t: Tensor, p: Tensor, q: Tensor, gamma: Tensor, alpha: Tensor) -> Any:
         r = torch.exp(t)
         slope, psi, bend = slopes(t, r, alpha)
@@ -88,8 +114,7 @@ def _operator(phi: Any, slopes: Any) -> type[Elementwise]:
         arguments = p, q, gamma, alpha
         low = torch.full_like(p, -_STEEPEST)
         high = torch.where(mismatch(low, *arguments)[0] >= 0, low, -low)
-        start = torch.log(_guess(p, gamma) / _guess(q, gamma))
-        t = find_root(mismatch, arguments, low, high, start, 1.0, NEWTON_TOLERANCE)
+        t = find_root(mismatch, arguments, low, high, start(p, q, gamma), _UNIT, NEWTON_TOLERANCE)
         r = torch.exp(t)
         length = torch.relu((r * p + q - gamma * phi(t, r, alpha)) / (1 + r * r))
         return torch.where(t > low, r, 0.0) * length, length
@@ -122,11 +147,6 @@ def _operator(phi: Any, slopes: Any) -> type[Elementwise]:
     return type(name, (Elementwise,), {**members, "outputs": 2, "iterative": True})
 
 
-def _guess(x: Tensor, gamma: Tensor) -> Tensor:
-    """A positive number that follows x, and is γ at 0."""
-    return torch.where(x < 0, gamma * gamma / (gamma - x), gamma + x)
-
-
 class _Kind:
     """`limits` maps α to φ(0) and to the limit of φ(r)/r."""
 
@@ -136,13 +156,14 @@ class _Kind:
         slopes: Any,
         limits: Callable[[float], tuple[float, float]],
         alpha: Range | None = None,
+        start: Any = _rough_start,
     ) -> None:
         self.phi, self.limits, self.alpha = phi, limits, alpha
-        self.operator = _operator(phi, slopes)
+        self.operator = _operator(phi, slopes, start)
 
 
 KINDS = {
-    "kl": _Kind(_kl, _kl_slopes, lambda _: (1, math.inf)),
+    "kl": _Kind(_kl, _kl_slopes, lambda _: (1, math.inf), start=_kl_start),
     "jeffreys": _Kind(_jeffreys, _jeffreys_slopes, lambda _: (math.inf, math.inf)),
     "hellinger": _Kind(_hellinger, _hellinger_slopes, lambda _: (1, 1)),
     "chi2": _Kind(_chi2, _chi2_slopes, lambda _: (1, math.inf)),
@@ -207,13 +228,13 @@ def prox_divergence(
     a, b, step, order, *tilt = prepare({"p": p, "q": q}, parameters, wide=kappa is not None)
     if tilt:
         a, b = a + step * (tilt[0] - 1), b - step * (tilt[0] - 1)
-    return cast_like(KINDS[kind].operator.apply(a, b, step, order), p)
+    return cast_like(KINDS[kind].operator.run(a, b, step, order), p)
 
 
 def prox_nonnegative_difference(
     p: Tensor, q: Tensor, gamma: Number, prox: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Prox of φ(p − q) over p, q ≥ 0, given `prox(x, gamma)` of an even convex φ; returns (p, q)."""
+    """Prox of φ(p − q) over p, q ≥ 0, given `prox(x, gamma)` of an even convex φ, as a pair."""
     a, b, step = prepare({"p": p, "q": q}, {"gamma": (gamma, NONNEGATIVE)})
     gap, total = prox(a - b, 2 * step), a + b
     edge = torch.relu(prox(torch.where(a < b, b, a), step))

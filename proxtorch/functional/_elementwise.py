@@ -91,7 +91,7 @@ class Elementwise(Operator):
 
     @classmethod
     def call(cls, x: Tensor, **parameters: Parameter) -> Tensor:
-        return cast_like(cls.apply(*prepare({"x": x}, parameters)), x)
+        return cast_like(cls.run(*prepare({"x": x}, parameters)), x)
 
     @classmethod
     def _spread(cls, inputs: Tensors) -> Tensors:

@@ -49,7 +49,7 @@ def project_epi_l2(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> Pa
     """Projection on tau·‖y‖₂ ≤ t, where t and tau have one value a group."""
     dims = resolve(dim, y)
     tensors = prepare_groups({"y": y}, dims, {"t": (t, ANY), "tau": (tau, POSITIVE)})
-    return cast_like(_EpiL2.apply(*tensors, dims), y)
+    return cast_like(_EpiL2.run(*tensors, dims), y)
 
 
 class _EpiLinf(Operator):
@@ -89,7 +89,7 @@ def project_epi_linf(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> 
     """Projection on max |y|/tau ≤ t, where t has one value a group and tau up to one an entry."""
     dims = resolve(dim, y)
     inputs = {"y": y, "tau": as_parameter("tau", (tau, POSITIVE), y)}
-    return cast_like(_EpiLinf.apply(*prepare_groups(inputs, dims, {"t": (t, ANY)}), dims), y)
+    return cast_like(_EpiLinf.run(*prepare_groups(inputs, dims, {"t": (t, ANY)}), dims), y)
 
 
 def _normal_line(s: Tensor, size: Tensor, t: Tensor, tau: Tensor, p: Tensor) -> Pair:
@@ -143,8 +143,8 @@ def project_epi_power(y: Tensor, t: Number, p: float, tau: Number = 1.0) -> Pair
     AT_LEAST_ONE.check_constant("p", p)
     tensors = prepare({"y": y}, {"t": (t, ANY), "tau": (tau, POSITIVE), "p": (p, ANY)})
     if p > 1:
-        return cast_like(_EpiPower.apply(*tensors), y)
-    pair = _EpiL2.apply(*(tensor[..., None] for tensor in tensors[:3]), (-1,))
+        return cast_like(_EpiPower.run(*tensors), y)
+    pair = _EpiL2.run(*(tensor[..., None] for tensor in tensors[:3]), (-1,))
     return cast_like([part[..., 0] for part in pair], y)
 
 

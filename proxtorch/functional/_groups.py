@@ -46,6 +46,8 @@ def prepare_groups(
 
 def spread(x: Tensor, *parameters: Tensor) -> Tensor:
     """x, expanded along all but the last dimension to the parameters' sizes."""
+    if all(t.numel() == 1 for t in parameters):
+        return x
     columns = zip(*(t.shape[:-1] for t in (x, *parameters)), strict=True)
     return x.expand(*(max(sizes) if all(sizes) else 0 for sizes in columns), -1)
 

@@ -45,4 +45,4 @@ def prox_squared_hinges(x: Tensor, gamma: Number, tau: Number, nu: Number) -> Te
     step = as_parameter("gamma", (gamma, NONNEGATIVE), x)
     inputs = {"x": x[..., None], "gamma": step[..., None]}
     tensors = prepare(inputs, {"tau": (tau, FINITE), "nu": (nu, FINITE)}, wide=True)
-    return cast_like(_SquaredHinges.apply(*tensors)[..., 0], x)
+    return cast_like(_SquaredHinges.run(*tensors)[..., 0], x)

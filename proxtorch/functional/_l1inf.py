@@ -64,10 +64,10 @@ class _L1InfBall(Operator):
 
 
 def project_l1inf_ball(x: Tensor, radius: Number, dim: Dim = -1, group_dim: Dim = -2) -> Tensor:
-    """Projection on Σ max|u| ≤ radius, with the maximum along `dim` and the sum along `group_dim`."""
+    """Projection on Σ max|u| ≤ radius, with the maximum along `dim`, the sum along `group_dim`."""
     inner, outer = mixed_dims(x, dim, group_dim)
     dims = outer + inner
     y, total = prepare_groups({"x": x}, dims, {"radius": (radius, NONNEGATIVE)}, wide=True)
     sizes = [torch.Size(y.shape[d] for d in part).numel() for part in (outer, inner)]
-    u = _L1InfBall.apply(to_rows(y, dims).unflatten(-1, sizes), to_rows(total, dims)[..., None])
+    u = _L1InfBall.run(to_rows(y, dims).unflatten(-1, sizes), to_rows(total, dims)[..., None])
     return cast_like(from_rows(u.flatten(-2), dims, y), x)

@@ -61,7 +61,7 @@ def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor
             "omega": (omega, NONNEGATIVE),
         },
     )
-    return cast_like(_LogBarrier.apply(y - step * rate, step * shape), x)
+    return cast_like(_LogBarrier.run(y - step * rate, step * shape), x)
 
 
 def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
@@ -69,7 +69,7 @@ def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
     y, step, shape = prepare(
         {"x": x}, {"gamma": (gamma, NONNEGATIVE), "kappa": (kappa, NONNEGATIVE)}
     )
-    return cast_like(_LogBarrier.apply(y / (1 + step), step * shape / (1 + step)), x)
+    return cast_like(_LogBarrier.run(y / (1 + step), step * shape / (1 + step)), x)
 
 
 def prox_uniform(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:

@@ -58,7 +58,7 @@ def _call(operator: type[Operator], x: Tensor, name: str, value: Number, dim: Di
         wider = (*(d - 1 for d in dims), -1)
         return via_real(lambda pairs: _call(operator, pairs, name, paired, wider), x)
     tensors = prepare_groups({"x": x}, dims, {name: (value, NONNEGATIVE)})
-    return cast_like(operator.apply(*tensors, dims), x)
+    return cast_like(operator.run(*tensors, dims), x)
 
 
 def prox_group_l2(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:

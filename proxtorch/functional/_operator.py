@@ -5,6 +5,7 @@ from typing import Any, overload
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from proxtorch._checks import (
     NOT_MINUS_INFINITY,
@@ -13,6 +14,7 @@ from proxtorch._checks import (
     Range,
     check_floating,
     check_order,
+    is_transformed,
     working_dtype,
 )
 
@@ -28,6 +30,14 @@ class Operator(torch.autograd.Function):
     A subclass writes `forward` and `gradients`. The latter is differentiable PyTorch on the saved
     outputs and inputs, which gives higher derivatives.
     """
+
+    @classmethod
+    def run(cls, *inputs: Any) -> Any:
+        """`apply`, skipping autograd when it has nothing to record: that can cost more than f."""
+        tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in inputs)
+        if tracked or is_transformed() or forward_ad._current_level >= 0:
+            return cls.apply(*inputs)
+        return cls.forward(*inputs)
 
     @staticmethod
     def gradients(*cotangents_outputs_inputs: Any, **none: Any) -> Iterable[Tensor | None]:

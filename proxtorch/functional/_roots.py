@@ -22,6 +22,10 @@ def any_left(active: Tensor) -> bool:
     return not is_readable(active) or bool(active.any())
 
 
+# For a first guess: a kernel computes these in float32, at a quarter of the cost.
+rough, rough_exp, rough_log = torch.clone, torch.exp, torch.log
+
+
 def _middle(low: Tensor, high: Tensor, unit: float) -> Tensor:
     """Halves the orders of magnitude above `unit` while the ends are far apart, then the gap."""
     near = torch.minimum(abs(low), abs(high))
@@ -51,13 +55,15 @@ def find_root(
     last = before_last = 4 * (high - low)
     for _ in range(_MAX_STEPS):
         value, slope = equation(t, *arguments)
-        low, high = torch.where(value < 0, t, low), torch.where(value < 0, high, t)
         step, small = value / slope, tolerance * (abs(t) + unit)
-        following = torch.where(value == 0, t, t - step)
-        shrinking = (2 * abs(step) <= before_last) | (abs(step) <= small)
-        trusted = (following >= low) & (following <= high) & shrinking & (slope < torch.inf)
-        trusted = trusted | (value == 0)
-        going = abs(step) > small
+        going = ~((abs(step) <= small) & (slope < torch.inf))
+        if not any_left(active & going):
+            return torch.where(active, torch.clamp(t - step, low, high), t)
+        low, high = torch.where(value < 0, t, low), torch.where(value < 0, high, t)
+        following = torch.clamp(torch.where(value == 0, t, t - step), low, high)
+        inside = (t - step >= low) & (t - step <= high) & (slope < torch.inf)
+        trusted = ~going | (value == 0) | (inside & (2 * abs(step) <= before_last))
+        going = going & (value != 0)
         if any_left(active & ~trusted):
             following = torch.where(trusted, following, _middle(low, high, unit))
             going = (trusted & going) | (~trusted & (following > low) & (following < high))

@@ -50,7 +50,7 @@ def project_hyperslab(
     empty = (scale == 0) & ((low > 0) | (high < 0))
     if is_readable(empty) and empty.any():
         raise ValueError("the set is empty: normal is zero, and the bounds exclude zero")
-    return cast_like(y + a * ((_Box.apply(level, low, high) - level) / nonzero(scale)), x)
+    return cast_like(y + a * ((_Box.run(level, low, high) - level) / nonzero(scale)), x)
 
 
 def project_halfspace(x: Tensor, normal: Number, offset: Number, dim: Dim = -1) -> Tensor:
@@ -95,4 +95,4 @@ def project_affine(x: Tensor, matrix: Tensor, target: Number) -> Tensor:
     named = {"x": x[..., None, :], "target": b[..., None, :], "matrix": a}
     tensors = map(widened, aligned(named, own=2))
     cutoff = torch.finfo(a.dtype).eps * max(*a.shape[-2:], 1)
-    return cast_like(_Affine.apply(*tensors, cutoff)[..., 0, :], x)
+    return cast_like(_Affine.run(*tensors, cutoff)[..., 0, :], x)

@@ -65,7 +65,7 @@ class _L1Ball(Operator):
 
 
 def _along(operator: type[Operator], x: Tensor, radius: Tensor, dims: Dims) -> Tensor:
-    return from_rows(operator.apply(to_rows(x, dims), to_rows(radius, dims)), dims, x)
+    return from_rows(operator.run(to_rows(x, dims), to_rows(radius, dims)), dims, x)
 
 
 def project_simplex(x: Tensor, radius: Number = 1.0, dim: Dim = -1) -> Tensor:

@@ -106,10 +106,10 @@ def prox_nuclear(x: Tensor, gamma: Number) -> Tensor:
     """Prox of the sum of the singular values of (..., m, n) matrices."""
     _check_matrices(x, square=False)
     tensors = prepare_groups({"x": x}, (-2, -1), {"gamma": (gamma, NONNEGATIVE)})
-    return cast_like(_Nuclear.apply(*tensors)[0], x)
+    return cast_like(_Nuclear.run(*tensors)[0], x)
 
 
 def project_psd(x: Tensor) -> Tensor:
     """Projection of (..., n, n) matrices on the symmetric positive semidefinite ones."""
     _check_matrices(x, square=True)
-    return cast_like(_Psd.apply(x.to(working_dtype(x.dtype)))[0], x)
+    return cast_like(_Psd.run(x.to(working_dtype(x.dtype)))[0], x)

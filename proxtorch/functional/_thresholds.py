@@ -33,7 +33,7 @@ def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
     y, step, weight = prepare(
         {"x": x}, {"gamma": (gamma, NONNEGATIVE), "ridge": (ridge, NONNEGATIVE)}
     )
-    return cast_like(_L1.apply(y, step) / (1 + step * weight), x)
+    return cast_like(_L1.run(y, step) / (1 + step * weight), x)
 
 
 def scaled_bound(gamma: Tensor, bound: Tensor) -> Tensor:

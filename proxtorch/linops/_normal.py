@@ -90,7 +90,9 @@ def _dense_solver(gram: Map, x: Tensor) -> Map:
     # The rows of the identity take the place of x's middle dimensions, which the map ignores.
     probe = identity.expand(len(x), size, size)
     inverse = _by_dtype(torch.linalg.pinv(gram(probe), hermitian=True), x)
-    return lambda b: (b.reshape(len(b), b.shape[1:-1].numel(), size) @ inverse[b.dtype]).reshape(b.shape)
+    return lambda b: (b.reshape(len(b), b.shape[1:-1].numel(), size) @ inverse[b.dtype]).reshape(
+        b.shape
+    )
 
 
 def _solve_iteratively(gram: Map, b: Tensor) -> Tensor:

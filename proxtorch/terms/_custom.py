@@ -11,7 +11,7 @@ from proxtorch.terms._base import Data, Learn, Term
 
 
 class Smooth(Term):
-    """A convex `function` from a batch to its (B,) values, whose gradient is `lipschitz`-Lipschitz."""
+    """A convex `function` from a batch to its (B,) values, with a `lipschitz` gradient."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: Number) -> None:
         super().__init__()

@@ -35,7 +35,7 @@ class Sum(Term):
 
     - a `SquaredError` joins any term;
     - a `Box` joins a separable convex term;
-    - a separable convex term that is the same all along a chain joins `TV1D`, `Chain` or `Isotonic`.
+    - a separable convex term that is constant along a chain joins `TV1D`, `Chain` or `Isotonic`.
     """
 
     def __init__(self, *terms: Term) -> None:

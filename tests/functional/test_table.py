@@ -137,7 +137,9 @@ def test_extreme_scales(case, backend):
             assert case.build(*inputs[2:])(u).isfinite().all()
         results.append(u.double().flatten(1))
     # An output far larger than its input cannot be nearer than its own last digit.
-    allowed = 1e-5 * (size.flatten() + case.offset) + 4 * torch.finfo(torch.float32).eps * results[1].abs().amax(1)
+    allowed = 1e-5 * (size.flatten() + case.offset) + 4 * torch.finfo(torch.float32).eps * results[
+        1
+    ].abs().amax(1)
     assert ((results[0] - results[1]).abs().amax(1) <= allowed).all()
 
 

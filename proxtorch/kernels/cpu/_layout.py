@@ -18,6 +18,10 @@ def as_rows(weight: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def as_matrix(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """x broadcast to `shape`, with all dimensions but the last merged."""
+    if x.numel() == 1:
+        return x.as_strided((math.prod(shape[:-1]), shape[-1]), (0, 0))
+    if x.shape == shape:
+        return x.reshape(math.prod(shape[:-1]), shape[-1]).contiguous()
     rows = as_rows(x, (*shape[:-1], x.shape[-1])).reshape(math.prod(shape[:-1]), x.shape[-1])
     return rows.expand(-1, shape[-1])
 

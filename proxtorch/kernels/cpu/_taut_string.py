@@ -8,9 +8,7 @@ through a tube around that of x: a taut string. Sums are in float64.
 
 import math
 
-import numpy as np
-
-from proxtorch.kernels.cpu._simd import LANES, View, guarded, helper, inline
+from proxtorch.kernels.cpu._simd import LANES, View, either, guarded, helper, inline
 
 # Rescanning may cost this many visits a sample before the linear-time method takes over.
 _VISITS = 6
@@ -21,8 +19,10 @@ def fill(out: View, row: int, start: int, stop: int, value: float) -> None:
     """Write a run. It may spill over the samples that follow, which are written later."""
     size = out.shape[1]
     out[row, guarded(start, size)] = value
-    for first in range(start + LANES, stop, LANES):
-        out[row, guarded(first, size)] = value
+    out[row, guarded(start + LANES, size)] = value
+    while start + 2 * LANES < stop:
+        start += LANES
+        out[row, guarded(start + LANES, size)] = value
 
 
 @helper
@@ -30,7 +30,8 @@ def scan(x: View, lower: View, upper: View, out: View, row: int) -> tuple[int, f
     """Grow a run while some value fits it, end it at the tightest edge, and rescan from there.
 
     This is the fastest way on noisy data, but quadratic on smooth ramps, so it stops when over
-    budget. Returns the first sample not written, and s on the edge before it.
+    budget. It selects by min, max and `either`, as no predictor could follow branches here.
+    Returns the first sample not written, and s on the edge before it.
     """
     size, start, left, visits = x.shape[1], 0, 0.0, 0
     while start < size and visits <= _VISITS * start + size // 4 + 64:
@@ -44,21 +45,19 @@ def scan(x: View, lower: View, upper: View, out: View, row: int) -> tuple[int, f
                 low = high = summed * share
                 break
             low, high = (summed + lower[row, k]) * share, (summed + upper[row, k]) * share
-            if (low > most) | (high < least):
+            if max(least, low) > min(most, high):
                 break
-            # Masks rather than branches, which no predictor could follow here.
-            least_at += (k - least_at) & -np.int64(low >= least)
-            most_at += (k - most_at) & -np.int64(high <= most)
+            least_at, most_at = either(low >= least, k, least_at), either(high <= most, k, most_at)
             least, most = max(least, low), min(most, high)
             k += 1
         visits += k - start
-        rises = low > most
-        if not (rises | (high < least)):
+        if k == size - 1 and least <= low <= most:
             fill(out, row, start, size, low)
             return size, 0.0
-        last = most_at if rises else least_at
-        fill(out, row, start, last + 1, most if rises else least)
-        start, left = last + 1, np.float64(upper[row, last] if rises else lower[row, last])
+        last = either(low > most, most_at, least_at)
+        fill(out, row, start, last + 1, min(max(low, least), most))
+        left = min(max(math.copysign(math.inf, low - most), lower[row, last]), upper[row, last])
+        start = last + 1
     return start, left
 
 

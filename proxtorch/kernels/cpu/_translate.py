@@ -23,17 +23,18 @@ def _sign(x: Pack) -> Pack:
     return widen(x > 0) - widen(x < 0)
 
 
-@inline
-def _full_like(x: Pack, value: float) -> Pack:
-    return widen(value)
-
-
 _torch = ModuleType("torch_on_packs")
-vars(_torch).update(inf=math.inf, relu=_relu, sign=_sign, full_like=_full_like)
+vars(_torch).update(inf=math.inf, relu=_relu, sign=_sign, full_like=simd.full_like)
 for _name in ("clamp", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"):
     setattr(_torch, _name, getattr(simd, _name))
 
-_REPLACEMENTS = {"torch": _torch, "any_left": simd.any_of}
+_REPLACEMENTS = {
+    "torch": _torch,
+    "any_left": simd.any_of,
+    "rough": simd.narrow,
+    "rough_exp": simd.exp32,
+    "rough_log": simd.log32,
+}
 
 
 @cache

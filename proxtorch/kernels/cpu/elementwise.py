@@ -1,6 +1,5 @@
 """One kernel for every elementwise formula: a single pass, computed in float64."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from types import FunctionType
@@ -18,7 +17,7 @@ from proxtorch.kernels.cpu._simd import (
     Kernel,
     Pack,
     View,
-    guarded,
+    guarded_pair,
     inline,
     inside,
     share,
@@ -30,6 +29,7 @@ from proxtorch.kernels.cpu._simd.packs import PackType, primitive
 from proxtorch.kernels.cpu._translate import translate
 
 _NOTHING = Fixed(0)
+_LANES = 2 * LANES
 
 
 def evaluate(name: str, formula: Any, inputs: Sequence[Tensor], count: int) -> list[Tensor]:
@@ -57,7 +57,7 @@ def differentiate(
         if size is None:
             return _NOTHING
         if size.numel() == 1:
-            return task_scratch(like.new_empty(0, dtype=torch.float64), tasks, LANES)
+            return task_scratch(like.new_empty(0, dtype=torch.float64), tasks, _LANES)
         return new_output(like, shape).view(-1)
 
     def result(out: Any, size: torch.Size | None) -> Tensor | None:
@@ -96,7 +96,7 @@ def _store(target: View, task: int, at: Columns, value: Pack) -> None:
 
 @inline
 def _add_up(target: View, task: int, at: Columns, value: Pack) -> None:
-    target[task, guarded(0, LANES)] += where(inside(at), value, 0)
+    target[task, guarded_pair(0, _LANES)] += where(inside(at), value, 0)
 
 
 def _invoke(context: Any, builder: Any, function: Any, kinds: Any, values: Any) -> Any:
@@ -108,7 +108,7 @@ def _invoke(context: Any, builder: Any, function: Any, kinds: Any, values: Any) 
 @primitive
 def _load_each(typing_context: Any, views: Any, at: Any) -> Any:
     """`tuple(widen(view[at]) for view in views)`, which Numba cannot write."""
-    result = types.UniTuple(PackType(types.float64), len(views))
+    result = types.UniTuple(PackType(types.float64, _LANES), len(views))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         packs = [
@@ -151,9 +151,9 @@ def _store_each(
 
 @inline
 def _nan_or_one(values: tuple[Pack, ...]) -> Pack:
-    scale = widen(1)
+    scale = 1.0
     for value in values:
-        scale = where(value != value, math.nan, scale)
+        scale = where(value != value, value, scale)
     return scale
 
 
@@ -174,8 +174,8 @@ _formula: Callable[..., Any]  # each kernel gives its copy of _template its own
 
 def _template(task: int, tasks: int, views: Any, factor: Any, targets: Any) -> None:
     size = views[0].shape[0]
-    for pack in range(*share(task, tasks, (size + LANES - 1) // LANES)):
-        at = guarded(pack * LANES, size)
+    for pack in range(*share(task, tasks, (size + _LANES - 1) // _LANES)):
+        at = guarded_pair(pack * _LANES, size)
         inputs = _load_each(views, at)
         _store_each(targets, task, at, _formula(*inputs), _scale(factor, at, inputs))  # noqa: F821
 
@@ -183,4 +183,4 @@ def _template(task: int, tasks: int, views: Any, factor: Any, targets: Any) -> N
 @cache
 def _kernel(name: str, formula: Any) -> Kernel:
     scope = {**globals(), "_formula": translate(formula)}
-    return Kernel(FunctionType(_template.__code__, scope), name)
+    return Kernel(FunctionType(_template.__code__, scope), name, [formula.__module__])

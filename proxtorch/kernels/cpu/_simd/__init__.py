@@ -17,7 +17,7 @@ Numbers take the type of the pack that they meet, so float32 stays float32.
 """
 
 from proxtorch.kernels.cpu._simd.compile import helper, inline
-from proxtorch.kernels.cpu._simd.elementary import exp, expm1, log, log1p
+from proxtorch.kernels.cpu._simd.elementary import exp, exp32, expm1, log, log1p, log32
 from proxtorch.kernels.cpu._simd.fixed import Fixed
 from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share, task_count
 from proxtorch.kernels.cpu._simd.packs import (
@@ -25,10 +25,13 @@ from proxtorch.kernels.cpu._simd.packs import (
     Pack,
     any_of,
     clamp,
+    either,
+    full_like,
     lane_bits,
     largest,
     maximum,
     minimum,
+    narrow,
     sqrt,
     total,
     where,
@@ -40,6 +43,7 @@ from proxtorch.kernels.cpu._simd.views import (
     columns,
     gather,
     guarded,
+    guarded_pair,
     inside,
     part,
     sweep,

@@ -1,7 +1,9 @@
 """The options that kernels are compiled with, and their cache on disk."""
 
 import hashlib
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -18,14 +20,28 @@ _OPTIONS = {
 }
 
 
-def _digest_sources() -> str:
-    """Numba notices only changes to a kernel's own file, not to the code that it calls."""
-    package = Path(__file__).parents[3]
-    paths = [*package.glob("kernels/cpu/**/*.py"), *package.glob("functional/*.py")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:12]
+_ROOT = Path(__file__).parents[4]
 
 
-_SOURCES = _digest_sources()
+@cache
+def _source(module: str) -> tuple[str, list[str]]:
+    """A module's text, and the names that it imports from this package, which may be modules."""
+    stem = _ROOT.joinpath(*module.split("."))
+    paths = [path for path in (stem.with_suffix(".py"), stem / "__init__.py") if path.is_file()]
+    text = paths[0].read_text("utf-8") if paths else ""
+    imports = re.findall(r"^from (proxtorch[\w.]*) import (\([^)]*|.*)", text, re.MULTILINE)
+    members = [f"{home}.{name}" for home, names in imports for name in re.findall(r"\w+", names)]
+    return text, [home for home, _ in imports] + members
+
+
+def _digest(modules: Iterable[str]) -> str:
+    """Numba notices only changes to a kernel's own file, not to the code that it imports."""
+    texts, waiting = {}, list(modules)
+    while waiting:
+        if (module := waiting.pop()) not in texts:
+            texts[module], imported = _source(module)
+            waiting += imported
+    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()[:12]
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,10 +54,10 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def cached(function: Any, name: str) -> Any:
+def cached(function: Any, name: str, uses: Iterable[str]) -> Any:
     """Compile an entry point, and keep it on disk under `name` where that is possible."""
     copy = FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ = f"{name}_{_SOURCES}"
+    copy.__qualname__ = f"{name}_{_digest([function.__module__, *uses])}"
     try:
         return numba.njit(copy, cache=True, **_OPTIONS)
     except RuntimeError:  # nowhere to write

@@ -1,12 +1,12 @@
-"""Exponentials and logarithms of float64 packs, to about one unit in the last place.
+"""Exponentials and logarithms of packs, to about one unit in the last place.
 
-LLVM would call the C library once a lane.
+LLVM would call the C library once a lane. Those named 32 are for float32, the others for float64.
 """
 
 from math import inf, nan
 
 from proxtorch.kernels.cpu._simd.compile import inline
-from proxtorch.kernels.cpu._simd.packs import Pack, clamp, reinterpret, where
+from proxtorch.kernels.cpu._simd.packs import Pack, clamp, narrow, reinterpret, where
 
 _LOG2_E = 1.4426950408889634
 # ln 2 in two parts, the first so short that its integer multiples are exact.
@@ -29,23 +29,26 @@ def _expm1_near_zero(r: Pack) -> Pack:
 
 
 @inline
-def _power_of_two(k: Pack) -> Pack:
-    return reinterpret(reinterpret(k + (_ROUNDER + 1023)) << 52)
+def _reduced(x: Pack) -> tuple[Pack, Pack]:
+    """q and s such that exp(x) = 2·(1 + q)·s. The 2 keeps s finite wherever the result is."""
+    x = clamp(x, -709, 710)
+    rounded = x * _LOG2_E + (_ROUNDER + 1022)
+    k = rounded - (_ROUNDER + 1022)
+    scale = where(k < -1021, 0, reinterpret(reinterpret(rounded) << 52))
+    return _expm1_near_zero(x - k * _LN2_HIGH - k * _LN2_LOW), scale
 
 
 @inline
 def exp(x: Pack) -> Pack:
-    x = clamp(x, -746, 710)
-    k = (x * _LOG2_E + _ROUNDER) - _ROUNDER
-    reduced = _expm1_near_zero(x - k * _LN2_HIGH - k * _LN2_LOW) + 1
-    # In two halves, as 2^k itself may not be representable.
-    half = (k * 0.5 + _ROUNDER) - _ROUNDER
-    return reduced * _power_of_two(half) * _power_of_two(k - half)
+    """Results below 3e-308 are zero."""
+    q, scale = _reduced(x)
+    return (2 * q + 2) * scale
 
 
 @inline
 def expm1(x: Pack) -> Pack:
-    return where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1)
+    q, scale = _reduced(x)
+    return 2 * (q * scale + (scale - 0.5))
 
 
 @inline
@@ -69,3 +72,27 @@ def log(x: Pack) -> Pack:
 def log1p(x: Pack) -> Pack:
     u = 1 + x
     return log(u) + where((u > 0) & (u < inf), (x - (u - 1)) / u, 0)
+
+
+@inline
+def exp32(x: Pack) -> Pack:
+    """Saturates at about 1e-38 and 1e38."""
+    x = clamp(x, -87, 88)
+    rounded = x * _LOG2_E + (1.5 * 2.0**23 + 127)
+    k = rounded - (1.5 * 2.0**23 + 127)
+    r = x - k * 0.693359375 + k * 2.12194440e-4
+    r2 = r * r
+    tail = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
+    series = (1 + r) + r2 * ((1 / 2 + r * (1 / 6)) + r2 * tail)
+    return series * reinterpret(reinterpret(rounded) << 23)
+
+
+@inline
+def log32(x: Pack) -> Pack:
+    """For normal, positive, finite numbers only."""
+    bits = reinterpret(x) + (0x3F800000 - 0x3F3504F3)
+    mantissa = reinterpret((bits & 0x7FFFFF) + 0x3F3504F3)
+    s = (mantissa - 1) / (mantissa + 1)
+    s2 = s * s
+    series = s * (2 + s2 * (2 / 3 + s2 * (2 / 5 + s2 * (2 / 7 + s2 * (2 / 9)))))
+    return narrow((bits >> 23) - 127) * 0.6931471805599453 + series

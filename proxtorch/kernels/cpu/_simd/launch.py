@@ -9,7 +9,7 @@ import ctypes
 import os
 import struct
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import count
@@ -56,10 +56,14 @@ class Kernel:
 
     Calling `kernel(tasks, *arguments)` runs every share. An argument is an int, a float, a `Fixed`,
     a CPU tensor with contiguous or broadcast rows, or a plain or named tuple of these.
+
+    `uses` names the modules whose code it holds without importing them.
     """
 
-    def __init__(self, function: Callable[..., None], name: str | None = None) -> None:
-        self._share = cached(function, name or function.__qualname__)
+    def __init__(
+        self, function: Callable[..., None], name: str | None = None, uses: Iterable[str] = ()
+    ) -> None:
+        self._share = cached(function, name or function.__qualname__, uses)
         self._entries: dict[Any, _Entry] = {}
 
     def __call__(self, tasks: int, *arguments: Any) -> None:

@@ -20,9 +20,9 @@ _NUMBERS = (types.Integer, types.Float, types.Boolean)
 
 
 class PackType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Pack[{dtype}]")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Pack[{dtype}, {lanes}]")
 
     def unify(self, context: Any, other: Any) -> Any:
         return self if isinstance(other, _NUMBERS) else None
@@ -31,25 +31,27 @@ class PackType(types.Type):
         return Conversion.safe if isinstance(other, _NUMBERS) else None
 
 
-MASK = PackType(types.boolean)
+def pack_of(dtype: Any, like: Any) -> PackType:
+    """With as many lanes as `like`, if that has any."""
+    return PackType(dtype, getattr(like, "lanes", LANES))
 
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: PackType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
-def splat(builder: Any, value: Any) -> Any:
-    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+def splat(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.VectorType(value.type, lanes)(ir.Undefined)
     first = builder.insert_element(empty, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, LANES)(None))
+    return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, lanes)(None))
 
 
 def suffix(vector: Any) -> str:
     """A vector type's part in the name of an LLVM intrinsic."""
-    return f"v{LANES}{vector.element.intrinsic_name}"
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -60,12 +62,12 @@ def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 def convert(context: Any, builder: Any, value: Any, source: Any, target: PackType) -> Any:
     """A number, or a pack of another type, as a pack of type `target`."""
     if not isinstance(source, PackType):
-        return splat(builder, context.cast(builder, value, source, target.dtype))
+        return splat(builder, context.cast(builder, value, source, target.dtype), target.lanes)
     if source == target:
         return value
     old, new, vector = source.dtype, target.dtype, context.get_value_type(target)
     if old == types.boolean:
-        return builder.select(value, vector([1] * LANES), vector(None))
+        return builder.select(value, vector([1] * target.lanes), vector(None))
     if isinstance(old, types.Float) != isinstance(new, types.Float):
         return (builder.fptosi if isinstance(old, types.Float) else builder.sitofp)(value, vector)
     if isinstance(old, types.Float):
@@ -85,7 +87,7 @@ def _common(*kinds: Any) -> PackType | None:
     if not packs or not all(isinstance(kind, (PackType, *_NUMBERS)) for kind in kinds):
         return None
     return max(
-        packs, key=lambda p: (isinstance(p.dtype, types.Float), p != MASK and p.dtype.bitwidth)
+        packs, key=lambda p: (isinstance(p.dtype, types.Float), getattr(p.dtype, "bitwidth", 0))
     )
 
 
@@ -102,9 +104,7 @@ def declare(function: Any, resolve: Callable[..., Any]) -> None:
     templates.infer_global(function)(Template)
 
 
-def _binary(
-    function: Any, on_floats: Any, on_integers: Any, result: PackType | None = None
-) -> None:
+def _binary(function: Any, on_floats: Any, on_integers: Any, compares: bool = False) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = _common(*signature.args)
         assert kind is not None
@@ -114,7 +114,11 @@ def _binary(
             builder, *operands
         )
 
-    declare(function, lambda a, b: _common(a, b) and (result or _common(a, b)))
+    def result(a: Any, b: Any) -> PackType | None:
+        kind = _common(a, b)
+        return pack_of(types.boolean, kind) if kind and compares else kind
+
+    declare(function, result)
     lower_builtin(function, PackType, PackType)(generate)
     for number in _NUMBERS:
         lower_builtin(function, PackType, number)(generate)
@@ -127,7 +131,7 @@ def _comparison(function: Any, symbol: str) -> None:
         function,
         lambda builder, a, b: compare(builder, symbol, a, b),
         lambda builder, a, b: builder.icmp_signed(symbol, a, b),
-        MASK,
+        compares=True,
     )
 
 
@@ -176,13 +180,26 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
 def where(typing_context: Any, mask: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes where `mask` holds, else `b`; one of the two must be a pack."""
     kind = _common(a, b)
-    return kind and (kind(MASK, a, b), _select)
+    return kind and (kind(mask, a, b), _select)
 
 
 def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     pairs = zip(values[1:], signature.args[1:], strict=True)
     choices = [convert(context, builder, v, kind, signature.return_type) for v, kind in pairs]
     return builder.select(values[0], *choices)
+
+
+@primitive
+def either(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
+    """`a if condition else b` for two numbers, never as a branch."""
+    kind = typing_context.unify_types(a, b)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        choice = builder.select(*values)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return kind(types.boolean, kind, kind), generate
 
 
 @primitive
@@ -193,17 +210,29 @@ def sqrt(typing_context: Any, x: Any) -> Any:
 @primitive
 def widen(typing_context: Any, x: Any) -> Any:
     """A pack or a number as a float64 pack."""
-    kind = PackType(types.float64)
+    kind = pack_of(types.float64, x)
     return kind(x), lambda context, builder, _, values: convert(
         context, builder, values[0], x, kind
     )
 
 
 @primitive
+def full_like(typing_context: Any, x: Any, value: Any) -> Any:
+    return x(x, value), lambda c, builder, _, values: convert(c, builder, values[1], value, x)
+
+
+@primitive
+def narrow(typing_context: Any, x: Any) -> Any:
+    """A pack as a float32 pack."""
+    kind = pack_of(types.float32, x)
+    return kind(x), lambda c, builder, _, values: convert(c, builder, values[0], x, kind)
+
+
+@primitive
 def reinterpret(typing_context: Any, x: Any) -> Any:
     """The bits of a float pack as integers, or the reverse."""
     family = "int" if isinstance(x.dtype, types.Float) else "float"
-    kind = PackType(getattr(types, f"{family}{x.dtype.bitwidth}"))
+    kind = pack_of(getattr(types, f"{family}{x.dtype.bitwidth}"), x)
     return kind(x), lambda c, builder, _, values: builder.bitcast(values[0], c.get_value_type(kind))
 
 
@@ -212,9 +241,9 @@ def lane_bits(typing_context: Any, mask: Any) -> Any:
     """An integer whose bit k is the mask's lane k."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
-    return types.int64(MASK), generate
+    return types.int64(mask), generate
 
 
 @inline

@@ -11,11 +11,11 @@ from numba.extending import lower_builtin, make_attribute_wrapper, models, regis
 from proxtorch.kernels.cpu._simd.compile import inline
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
-    MASK,
     PackType,
     call,
     convert,
     declare,
+    pack_of,
     primitive,
     splat,
     suffix,
@@ -47,11 +47,11 @@ make_attribute_wrapper(ViewType, "shape", "shape")
 
 
 class ColumnsType(types.Type):
-    """`LANES` adjacent columns. Near a border they are `guarded`, which costs a few steps more."""
+    """Adjacent columns. Near a border they are `guarded`, which costs a few steps more."""
 
-    def __init__(self, guarded: bool) -> None:
-        self.guarded = guarded
-        super().__init__(f"Columns[{guarded}]")
+    def __init__(self, guarded: bool, lanes: int = LANES) -> None:
+        self.guarded, self.lanes = guarded, lanes
+        super().__init__(f"Columns[{guarded}, {lanes}]")
 
 
 @register_model(ColumnsType)
@@ -72,6 +72,8 @@ def _constructor(kind: ColumnsType) -> Any:
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
 _free, guarded = _constructor(ColumnsType(False)), _constructor(ColumnsType(True))
+#: Twice as many, for long formulas that would otherwise wait on each result in turn.
+guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
 
 
 @inline
@@ -100,20 +102,24 @@ _shift(operator.add, ir.IRBuilder.add)
 _shift(operator.sub, ir.IRBuilder.sub)
 
 
-def _indices(builder: Any, at: Any) -> Any:
+def _indices(builder: Any, at: Any, lanes: int) -> Any:
     first = builder.trunc(builder.extract_value(at, 0), _INT32)
-    return builder.add(splat(builder, first), ir.VectorType(_INT32, LANES)(list(range(LANES))))
+    return builder.add(
+        splat(builder, first, lanes), ir.VectorType(_INT32, lanes)(list(range(lanes)))
+    )
 
 
-def _within(builder: Any, at: Any) -> Any:
+def _within(builder: Any, at: Any, lanes: int) -> Any:
     width = builder.trunc(builder.extract_value(at, 1), _INT32)
-    return builder.icmp_unsigned("<", _indices(builder, at), splat(builder, width))
+    return builder.icmp_unsigned("<", _indices(builder, at, lanes), splat(builder, width, lanes))
 
 
 @primitive
 def columns(typing_context: Any, at: Any) -> Any:
     """The columns' indices, as an int32 pack."""
-    return PackType(types.int32)(at), lambda _, builder, __, values: _indices(builder, values[0])
+    return pack_of(types.int32, at)(at), lambda _, builder, __, values: _indices(
+        builder, values[0], at.lanes
+    )
 
 
 @primitive
@@ -121,10 +127,10 @@ def inside(typing_context: Any, at: Any) -> Any:
     """Which of the columns exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        everywhere = context.get_value_type(MASK)([1] * LANES)
-        return _within(builder, values[0]) if at.guarded else everywhere
+        everywhere = context.get_value_type(signature.return_type)([1] * at.lanes)
+        return _within(builder, values[0], at.lanes) if at.guarded else everywhere
 
-    return MASK(at), generate
+    return pack_of(types.boolean, at)(at), generate
 
 
 def _element(view: Any, index: Any) -> Any:
@@ -132,7 +138,7 @@ def _element(view: Any, index: Any) -> Any:
     kinds = list(index) if isinstance(index, types.BaseTuple) else [index]
     if not isinstance(view, ViewType) or len(kinds) != view.ndim:
         return None
-    return PackType(view.dtype) if isinstance(kinds[-1], ColumnsType) else view.dtype
+    return pack_of(view.dtype, kinds[-1]) if isinstance(kinds[-1], ColumnsType) else view.dtype
 
 
 def _locate(context: Any, builder: Any, view: Any, index: Any, kind: Any) -> tuple[Any, Any, Any]:
@@ -157,20 +163,36 @@ def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value = builder.load(row)
         # Lets LLVM take the load, and all that is computed from it, out of the loop.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
-        return splat(builder, value) if isinstance(kind, ColumnsType) else value
+        return splat(builder, value, kind.lanes) if isinstance(kind, ColumnsType) else value
     if not isinstance(kind, ColumnsType):
         return builder.load(builder.gep(row, [context.cast(builder, at, kind, types.int64)]))
     vector = context.get_value_type(signature.return_type)
     pointer = _pack_pointer(builder, row, at, vector)
     if not kind.guarded:
         return builder.load(pointer, align=1)
-    last = builder.sub(builder.extract_value(at, 1), _INT64(1))
-    on_left = builder.icmp_signed("<", builder.extract_value(at, 0), _INT64(0))
-    border = splat(
-        builder, builder.load(builder.gep(row, [builder.select(on_left, _INT64(0), last)]))
-    )
-    name = f"llvm.masked.load.{suffix(vector)}.p0"
-    return call(builder, name, vector, pointer, _INT32(1), _within(builder, at), border)
+    result = cgutils.alloca_once(builder, vector)
+    with builder.if_else(_is_whole(builder, at, kind.lanes), likely=True) as (whole, cut):
+        with whole:
+            builder.store(builder.load(pointer, align=1), result)
+        with cut:
+            last = builder.sub(builder.extract_value(at, 1), _INT64(1))
+            on_left = builder.icmp_signed("<", builder.extract_value(at, 0), _INT64(0))
+            border = builder.load(builder.gep(row, [builder.select(on_left, _INT64(0), last)]))
+            operands = (
+                pointer,
+                _INT32(1),
+                _within(builder, at, kind.lanes),
+                splat(builder, border, kind.lanes),
+            )
+            name = f"llvm.masked.load.{suffix(vector)}.p0"
+            builder.store(call(builder, name, vector, *operands), result)
+    return builder.load(result)
+
+
+def _is_whole(builder: Any, at: Any, lanes: int) -> Any:
+    first, width = cgutils.unpack_tuple(builder, at, 2)
+    fits = builder.icmp_signed("<=", builder.add(first, _INT64(lanes)), width)
+    return builder.and_(builder.icmp_signed(">=", first, _INT64(0)), fits)
 
 
 def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -180,19 +202,23 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.gep(row, [context.cast(builder, at, kind, types.int64)])
         builder.store(context.cast(builder, values[2], source, dtype), pointer)
         return context.get_dummy_value()
-    pack = convert(context, builder, values[2], source, PackType(dtype))
+    pack = convert(context, builder, values[2], source, pack_of(dtype, kind))
     pointer = _pack_pointer(builder, row, at, pack.type)
     if kind.guarded:
         name = f"llvm.masked.store.{suffix(pack.type)}.p0"
-        mask = _within(builder, at)
-        everywhere = cgutils.is_null(
-            builder, builder.bitcast(builder.not_(mask), ir.IntType(LANES))
-        )
-        with builder.if_else(everywhere) as (whole, part):  # a masked store is slow on AMD
+        with builder.if_else(_is_whole(builder, at, kind.lanes), likely=True) as (whole, cut):
             with whole:
                 builder.store(pack, pointer, align=1)
-            with part:
-                call(builder, name, ir.VoidType(), pack, pointer, _INT32(1), mask)
+            with cut:
+                call(
+                    builder,
+                    name,
+                    ir.VoidType(),
+                    pack,
+                    pointer,
+                    _INT32(1),
+                    _within(builder, at, kind.lanes),
+                )
     else:
         builder.store(pack, pointer, align=1)
     return context.get_dummy_value()
