@@ -40,3 +40,8 @@ def shaded_discs(size: int = 256) -> tuple[Tensor, Tensor]:
     edges[0, :, :-1] = inside[:, 1:] != inside[:, :-1]
     edges[1, :-1] = inside[1:] != inside[:-1]
     return image[None, None], edges[None, None]
+
+
+def gaussian_kernel(size: int, deviation: float) -> Tensor:
+    line = (-((torch.arange(size) - size // 2) / deviation).square() / 2).exp()
+    return torch.outer(line, line) / line.sum() ** 2

@@ -1,39 +1,57 @@
 """Fit the power laws behind `for_noise`, on training images only.
 
 Each weight is a·(σ/0.1)^p; the mean PSNR over grey and colour crops and three noise levels is
-maximised by Nelder-Mead.
+maximised by Nelder-Mead. Name the models to fit as arguments.
 """
 
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from _images import dataset, training_views, with_noise
+from _images import dataset, gaussian_kernel, training_views, with_noise
 from scipy.optimize import minimize
 from torch import nn
 
-from proxtorch import MumfordShah
+from proxtorch import MumfordShah, TotalVariation
+from proxtorch.linops import Convolution, Identity
 from proxtorch.metrics import psnr
 
-SIGMAS = (10 / 255, 25 / 255, 50 / 255)
-# For each model: how to build it from its weights, and a first guess of each (a, p).
-MODELS: dict[str, tuple[Callable[..., nn.Module], list[tuple[float, float]]]] = {
-    penalty: (partial(MumfordShah, penalty=penalty, iterations=300), [(0.015, 2.2), (1.3, 0.5)])
+BLUR = gaussian_kernel(7, 1.2)
+
+
+class Model(NamedTuple):
+    #: From the weights to the layer.
+    build: Callable[..., nn.Module]
+    #: A first guess of each (a, p).
+    guess: list[tuple[float, float]]
+    blurred: bool = False
+
+
+MODELS = {
+    penalty: Model(
+        partial(MumfordShah, penalty=penalty, iterations=300), [(0.015, 2.2), (1.3, 0.5)]
+    )
     for penalty in ("quadratic_l1", "l1", "l0", "ambrosio_tortorelli")
 }
+TV = partial(TotalVariation, scale_by_channels=True, iterations=100)
+MODELS["tv"] = Model(TV, [(0.07, 1.3)])
+MODELS["tv-blur"] = Model(partial(TV, blur=BLUR), [(0.03, 1.6)], blurred=True)
 
 
 def fit(name: str) -> None:
-    build, guess = MODELS[name]
+    build, guess, blurred = MODELS[name]
+    sigmas = [level / 255 for level in ((2, 8, 20) if blurred else (10, 25, 50))]
+    degrade = Convolution(BLUR) if blurred else Identity()
     grey = torch.cat(dataset("train400")[::20])[..., 26:154, 26:154]
     colour = torch.cat([view[..., 100:228, 150:278] for view in training_views()])
-    pairs = [(s, with_noise(clean, s), clean) for s in SIGMAS for clean in (grey, colour)]
+    pairs = [(s, with_noise(degrade(x), s), x) for s in sigmas for x in (grey, colour)]
 
     def loss(point: np.ndarray) -> float:
         laws = point.reshape(-1, 2)
-        layers = {s: build(*(np.exp(a) * (s / 0.1) ** p for a, p in laws)) for s in SIGMAS}
+        layers = {s: build(*(np.exp(a) * (s / 0.1) ** p for a, p in laws)) for s in sigmas}
         return -np.mean([psnr(layers[s](noisy), clean).mean() for s, noisy, clean in pairs])
 
     start = np.ravel([(np.log(a), p) for a, p in guess])

@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from proxtorch._warnings import ConvergenceWarning
     from proxtorch.kernels import backend
-    from proxtorch.models import MumfordShah
+    from proxtorch.models import NLTV, MumfordShah, PatchSimilarity, TotalVariation
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "MumfordShah", "backend"]
+__all__ = [
+    "NLTV",
+    "ConvergenceWarning",
+    "MumfordShah",
+    "PatchSimilarity",
+    "TotalVariation",
+    "backend",
+]
 
 # Names load on first use, so that the command line can answer --help without importing torch.
-_HOMES = {"ConvergenceWarning": "_warnings", "backend": "kernels", "MumfordShah": "models"}
+_HOMES = dict.fromkeys(__all__, "models") | {
+    "ConvergenceWarning": "_warnings",
+    "backend": "kernels",
+}
 _SUBMODULES = ("functional", "io", "linops", "metrics", "models", "solvers", "terms")
 
 

@@ -23,8 +23,12 @@ def total(values: Tensor) -> Tensor:
 
 def rms(x: Tensor) -> Tensor:
     """Each sample's root mean square."""
-    rows = flat(x)
-    return torch.linalg.vector_norm(rows, dim=1) / math.sqrt(max(rows.shape[1], 1))
+    return length(x) / math.sqrt(max(math.prod(x.shape[1:]), 1))
+
+
+def length(x: Tensor) -> Tensor:
+    """Each sample's Euclidean norm."""
+    return torch.linalg.vector_norm(flat(x), dim=1)
 
 
 def ratio(size: Tensor, scale: Tensor) -> Tensor:

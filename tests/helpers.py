@@ -6,6 +6,11 @@ import sys
 import textwrap
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import proxtorch
 
 
 def blocks(batch=1, channels=1, height=12, width=11, noise=0.05, dtype=torch.float64):
@@ -46,3 +51,39 @@ def run_python(code, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def matrix_of(operator, shape):
+    """A linear operator on one sample of this shape, batch included, as a NumPy matrix."""
+    units = torch.eye(torch.Size(shape).numel(), dtype=torch.float64)
+    return torch.stack([operator(unit.view(shape)).flatten() for unit in units], 1).numpy()
+
+
+def assert_fused_matches_plain(function, inputs, tolerance=1e-9):
+    """The output of `function` and its gradients, on both back ends."""
+    outcomes = []
+    for backend in ("auto", "torch"):
+        leaves = [x.detach().requires_grad_() for x in inputs]
+        with proxtorch.backend(backend):
+            output = function(*leaves)
+        outcomes.append([output, *torch.autograd.grad(output.sin().sum(), leaves)])
+    for fused, plain in zip(*outcomes, strict=True):
+        atol = tolerance * max(plain.abs().max().item(), 1)
+        torch.testing.assert_close(fused, plain, rtol=0, atol=atol)
+
+
+class PeakMemory(TorchDispatchMode):
+    """The most bytes that tensors made inside it hold at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak = {}, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.live = {ref: size for ref, size in self.live.items() if not ref.expired()}
+        for x in tree_leaves(result):
+            if isinstance(x, torch.Tensor) and x.untyped_storage().nbytes() > 4096:
+                self.live[StorageWeakRef(x.untyped_storage())] = x.untyped_storage().nbytes()
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result

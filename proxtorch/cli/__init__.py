@@ -8,10 +8,11 @@ import typer
 
 from proxtorch import __version__
 from proxtorch.cli._demo import demo
+from proxtorch.cli._restore import restore
 from proxtorch.cli._smooth import smooth
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo, smooth):
+for _command in (demo, smooth, restore):
     _app.command()(_command)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._checks import Number
 from proxtorch.functional._operator import (
     Operator,
     Parameter,
@@ -34,6 +35,11 @@ def indicator(condition: Tensor, like: Tensor) -> Tensor:
 def nonzero(x: Tensor) -> Tensor:
     """x with 1 for 0: a divisor for a branch that is discarded there, as NaN would leak back."""
     return torch.where(x == 0, 1.0, x)
+
+
+def confine(x: Tensor, low: Number, high: Number) -> Tensor:
+    """`torch.clamp`, but with a derivative of 1 on the border whatever the bounds' type."""
+    return torch.where(x < low, low, torch.where(x > high, high, x))
 
 
 def power(base: Tensor, exponent: Tensor) -> Tensor:

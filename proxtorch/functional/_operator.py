@@ -92,6 +92,16 @@ def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
     return value.to(like.device, dtype)
 
 
+def as_per_sample(name: str, parameter: Parameter, like: Tensor) -> Tensor:
+    """`as_parameter`, for one number or one a sample: shape (1,) or (B,)."""
+    value = as_parameter(name, parameter, like)
+    if value.numel() != 1 and value.shape != like.shape[:1]:
+        raise ValueError(
+            f"{name} must be one number or {len(like)}, one a sample; got {tuple(value.shape)}"
+        )
+    return value.reshape(-1)
+
+
 def interval(lower: Number, upper: Number) -> dict[str, Parameter]:
     """The ends of an interval that may be unbounded but not empty."""
     check_order(lower, upper)

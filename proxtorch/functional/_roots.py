@@ -11,7 +11,7 @@ from proxtorch._checks import is_readable
 from proxtorch.functional._elementwise import Tensors
 
 #: (t, *arguments) to the value and slope of a function that increases in t.
-Equation = Callable[..., tuple[Tensor, Tensor]]
+Equation = Callable[..., Tensors]
 
 _MAX_STEPS = 200
 #: A Newton step this small leaves an error of about its square.

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ def backend(name: str) -> Iterator[None]:
         _choice.name = previous
 
 
-def find_kernels(family: str, x: Tensor) -> ModuleType | None:
+def find_kernels(family: str, x: Tensor) -> Any:
     """The module of `family`'s kernels for tensors like `x`, or None for the plain path."""
     if _choice.name == "torch" or x.device.type != "cpu" or x.numel() == 0:
         return None

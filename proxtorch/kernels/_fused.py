@@ -1,13 +1,16 @@
-"""What the solver driver asks of a fused step."""
+"""What the solver driver asks of a fused step, and how a plain step can call one."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
+from proxtorch._autodiff import first_order_only
+
 State = tuple[Tensor, ...]
-#: (state, following, grad, out) pulls the cotangent `grad` of `following` back into `out`.
-Transpose = Callable[[State, State, State, State], None]
+#: (state, following, grad, out, k) pulls the cotangent `grad` of `following` back into `out`.
+Transpose = Callable[[State, State, State, State, int], None]
 
 
 class FusedStep(Protocol):
@@ -17,11 +20,44 @@ class FusedStep(Protocol):
     def inputs(self) -> tuple[Tensor, ...]:
         """The tensors, other than the state, that gradients reach."""
 
-    def forward(self, state: State, out: State, samples: Tensor) -> None:
-        """Write the next state of the listed samples into `out`."""
+    def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
+        """Write the state after step number k, for the listed samples, into `out`."""
 
     def new_sums(self) -> State:
         """Zeroed sums for `transpose`, each reducing to its input's gradient by `sum_to_size`."""
 
     def transpose(self, sums: State | None) -> Transpose:
         """The step's vector-Jacobian product, which adds the inputs' part to `sums` if given."""
+
+
+def packed(state: State) -> State:
+    """Detached, with contiguous rows."""
+    return tuple((x if x.stride(-1) == 1 else x.contiguous()).detach() for x in state)
+
+
+def call_fused(make: Callable[[State], FusedStep], inputs: State, state: State, k: int) -> State:
+    """One differentiable step of `make(inputs)`, for inputs that change from step to step."""
+    return _Call.apply(make, k, len(inputs), *inputs, *state)
+
+
+class _Call(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, make: Any, k: int, count: int, *tensors: Tensor) -> State:
+        state = packed(tensors[count:])
+        following = tuple(x.new_empty(x.shape) for x in state)
+        samples = torch.arange(len(state[0]), device=state[0].device)
+        make(tensors[:count]).forward(state, following, samples, k)
+        ctx.make, ctx.k, ctx.count = make, k, count
+        ctx.save_for_backward(*tensors, *following)
+        return following
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        saved, size = ctx.saved_tensors, len(grads)
+        inputs, state, following = saved[: ctx.count], saved[ctx.count : -size], saved[-size:]
+        with torch.no_grad():
+            step, out = ctx.make(inputs), tuple(x.new_empty(x.shape) for x in state)
+            sums = step.new_sums()
+            step.transpose(sums)(packed(state), following, packed(grads), out, ctx.k)
+            totals = [s.sum_to_size(x.shape) for s, x in zip(sums, inputs, strict=True)]
+        return None, None, None, *first_order_only([*totals, *out], [*grads, *saved[:-size]])

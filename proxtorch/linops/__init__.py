@@ -6,6 +6,7 @@ from proxtorch.linops._differences import Differences, Hessian
 from proxtorch.linops._function import LinearFunction
 from proxtorch.linops._haar import Haar, UndecimatedHaar
 from proxtorch.linops._matrices import Diagonal, GraphDifferences, Matrix
+from proxtorch.linops._nonlocal import NonlocalDifferences, NonlocalGraph
 
 __all__ = [
     "Convolution",
@@ -19,6 +20,8 @@ __all__ = [
     "LinearFunction",
     "LinearOperator",
     "Matrix",
+    "NonlocalDifferences",
+    "NonlocalGraph",
     "Stack",
     "UndecimatedHaar",
 ]

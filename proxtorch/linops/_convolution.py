@@ -1,6 +1,6 @@
 """Convolution and decimation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -8,8 +8,37 @@ from torch import Tensor
 
 from proxtorch._batch import per_sample
 from proxtorch._checks import FINITE, check_broadcasts, check_choice, check_count, check_floating
+from proxtorch.functional._operator import Operator
+from proxtorch.kernels import find_kernels
 from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
-from proxtorch.linops._fourier import filtered, transfer_function
+from proxtorch.linops._fourier import filtered, tap_places, transfer_function
+
+# Beyond this the FFT is faster.
+_MOST_TAPS = 225
+
+
+class _Periodic(Operator):
+    """Periodic convolution, or if `flip` its adjoint."""
+
+    @staticmethod
+    def forward(x: Tensor, kernel: Tensor, dims: int, flip: bool) -> Tensor:
+        taps = kernel.shape[-dims:]
+        small = dims == 2 and taps.numel() <= _MOST_TAPS and taps[-1] <= x.shape[-1]
+        if small and (kernels := find_kernels("convolution", x)):
+            return kernels.periodic(x, kernel, flip)
+        response = transfer_function(kernel, x.shape, dims)
+        return filtered(x, response.conj() if flip else response, dims)
+
+    @staticmethod
+    def gradients(
+        grad: Tensor, y: Tensor, x: Tensor, kernel: Tensor, dims: int, flip: bool
+    ) -> Iterator[Tensor]:
+        yield _Periodic.run(grad, kernel, dims, not flip)
+        moved, still = (x, grad) if flip else (grad, x)
+        overlaps = filtered(moved, torch.fft.rfftn(still, dim=tuple(range(-dims, 0))).conj(), dims)
+        for dim in range(-dims, 0):
+            overlaps = overlaps.index_select(dim, tap_places(kernel, dim, x.shape[dim]))
+        yield overlaps
 
 
 class Convolution(LinearOperator):
@@ -83,8 +112,7 @@ class Convolution(LinearOperator):
         return kernel
 
     def _filter(self, x: Tensor, kernel: Tensor, flip: bool) -> Tensor:
-        response = transfer_function(kernel, x.shape, self.dims)
-        return filtered(x, response.conj() if flip else response, self.dims)
+        return _Periodic.run(x, kernel[(None,) * (x.ndim - kernel.ndim)], self.dims, flip)
 
     def _sources(self, kernel: Tensor, x: Tensor) -> Iterable[tuple[int, Tensor]]:
         """For each dimension, the index in x of each place in its mirrored extension."""
@@ -115,7 +143,7 @@ class Decimation(LinearOperator):
         self.factors = tuple(factor) if isinstance(factor, Sequence) else (factor,) * dims
         for each in self.factors:
             check_count("factor", each, 1)
-        self._kept = (..., *(slice(None, None, each) for each in self.factors))
+        self._kept: Any = (..., *(slice(None, None, each) for each in self.factors))
 
     def forward(self, x: Tensor) -> Tensor:
         check_rank(x, len(self.factors))

@@ -1,6 +1,7 @@
 """Haar wavelet transforms."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +49,7 @@ class Haar(_Isometry):
         def coarser_levels(x: Tensor) -> Tensor:
             if levels == 1:
                 return x
-            corner = (..., *(slice((size + 1) // 2) for size in x.shape[-self.dims :]))
+            corner: Any = (..., *(slice((size + 1) // 2) for size in x.shape[-self.dims :]))
             result = x.clone()
             result[corner] = self._transform(x[corner], levels - 1, inverse)
             return result

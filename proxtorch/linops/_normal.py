@@ -74,13 +74,13 @@ def _spectral_solver(gram: Map, basis: Basis, x: Tensor) -> Map:
             v = torch.cat([v, v.flip(dim)], dim)
         return v
 
-    impulse = torch.zeros_like(widened(x))
-    impulse[(..., *[0] * basis.dims)] = 1
+    impulse = widened(x).new_zeros(x.shape)
+    impulse.view(*x.shape[: -basis.dims], x.shape[-basis.dims :].numel())[..., 0] = 1
     image, probe = (torch.fft.rfftn(extended(v), dim=over) for v in (gram(impulse), impulse))
     # A mirrored signal has nothing at the highest frequency.
     present = probe.abs() > 1e-12
     response = _by_dtype(_inverted((present * image / torch.where(present, probe, 1)).real), x)
-    original = (..., *(slice(size) for size in x.shape[-basis.dims :]))
+    original: Any = (..., *(slice(size) for size in x.shape[-basis.dims :]))
     return lambda b: filtered(extended(b), response[b.dtype], basis.dims)[original]
 
 

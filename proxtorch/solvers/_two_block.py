@@ -71,7 +71,7 @@ class PalmIteration(Iteration):
     def __init__(self, problem: TwoBlockProblem) -> None:
         self.problem = problem
 
-    def step(self, state: State) -> State:
+    def step(self, state: State, k: int) -> State:
         x, y = state
         step = self.problem.step_x(y)
         x = self.problem.prox_x(x - step * self.problem.grad_x(x, y), step)

@@ -33,6 +33,7 @@ from proxtorch.terms._densities import (
     Weibull,
 )
 from proxtorch.terms._epigraphs import (
+    BoundedSum,
     ConjugateEpigraph,
     DistanceEpigraph,
     L2Epigraph,
@@ -79,6 +80,7 @@ __all__ = [
     "SCAD",
     "TV1D",
     "AffineSet",
+    "BoundedSum",
     "Box",
     "Chain",
     "Chi",

@@ -180,7 +180,7 @@ class ConvexSet(Term):
         self._declare(learn, **parameters)
         self._names, self._options = tuple(parameters), options or {}
 
-    _arguments = Penalty._arguments
+    _arguments: Any = Penalty._arguments
 
     def project(self, x: Tensor) -> Tensor:
         check_input(x)

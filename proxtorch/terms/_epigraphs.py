@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import AT_LEAST_ONE, POSITIVE
+from proxtorch._checks import AT_LEAST_ONE, FINITE, POSITIVE
 from proxtorch.functional._divergences import check_kind
-from proxtorch.functional._groups import resolve
-from proxtorch.terms._base import ConvexSet, Data, Learn
+from proxtorch.functional._groups import Dim, resolve
+from proxtorch.terms._base import ConvexSet, Data, Learn, Term
 
 
 class Epigraph(ConvexSet):
@@ -18,6 +18,8 @@ class Epigraph(ConvexSet):
     _project_pair: Callable[..., tuple[Tensor, Tensor]]
 
     def _project(self, x: Tensor, dim: int, **parameters: Any) -> Tensor:
+        if not isinstance(dim, int):
+            raise TypeError(f"dim must be one integer outside a BoundedSum, got {dim!r}")
         (dim,) = resolve(dim, x)
         if x.shape[dim] < 2:
             raise ValueError(
@@ -37,7 +39,7 @@ class L2Epigraph(Epigraph):
 
     _project_pair = staticmethod(F.project_epi_l2)
 
-    def __init__(self, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+    def __init__(self, tau: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()) -> None:
         super().__init__(learn, {"dim": dim}, tau=(tau, POSITIVE))
 
 
@@ -46,7 +48,7 @@ class LinfEpigraph(Epigraph):
 
     _project_pair = staticmethod(F.project_epi_linf)
 
-    def __init__(self, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
+    def __init__(self, tau: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()) -> None:
         super().__init__(learn, {"dim": dim}, tau=(tau, POSITIVE))
 
 
@@ -90,3 +92,31 @@ class ConjugateEpigraph(Epigraph):
     def _project_pair(y: Tensor, t: Tensor, dim: int, **options: Any) -> tuple[Tensor, Tensor]:
         _check_scalar(y, dim)
         return F.project_epi_conjugate(y, t, **options)
+
+
+class BoundedSum(Term):
+    """Σ h(block) ≤ level in each sample, where `epigraph` is that of h, with `dim` along a block.
+
+    A solver imposes it by epigraphical splitting: it adds a variable t for each block, and the two
+    easy constraints h(block) ≤ t and Σt ≤ level. So it has neither a value nor a prox of its own.
+    For `L2Epigraph` and `LinfEpigraph`, a block may span several dimensions.
+    """
+
+    def __init__(self, epigraph: Epigraph, level: Data, *, learn: Learn = ()) -> None:
+        super().__init__()
+        if not isinstance(epigraph, Epigraph):
+            raise TypeError(
+                f"epigraph must be a term such as L2Epigraph, got {type(epigraph).__name__}"
+            )
+        self.epigraph = epigraph
+        self._declare(learn, level=(level, FINITE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError("a BoundedSum has no value; only a solver can impose it")
+
+    def _levels_shape(self, y: Tensor) -> tuple[int, ...]:
+        dims = resolve(self.epigraph._options["dim"], y)
+        return tuple(1 if d in dims else y.shape[d] for d in range(-y.ndim, 0))
+
+    def _project_blocks(self, y: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        return self.epigraph._project_pair(y, t, **self.epigraph._arguments(y))

@@ -1,8 +1,10 @@
 import re
 
+import numpy as np
 import pytest
 import torch
 from helpers import blocks, run_python
+from scipy import ndimage
 
 from proxtorch.cli import main
 from proxtorch.io import _read_with_depth, read_image, write_image
@@ -68,3 +70,37 @@ def test_demo_learns(tmp_path, capsys):
 
 def test_the_command_line_loads_without_torch():
     assert run_python("import sys, proxtorch.cli; print('torch' in sys.modules)") == "False\n"
+
+
+@pytest.mark.parametrize("options", ["", "--data-term poisson", "--data-term l1", "--model nltv"])
+def test_restore(noisy, options):
+    assert run("restore", noisy, "-o", "out.png", *options.split()) == 0
+    assert psnr(read_image("out.png")[None], blocks(1, 3, 48, 40, noise=0)) > 33
+
+
+@pytest.mark.parametrize(("blur", "model"), [("1.0", "tv"), ("kernel.npy", "nltv")])
+def test_restore_with_blur_and_a_mask(noisy, blur, model):
+    clean, known = blocks(1, 1, 48, 40, noise=0), torch.rand(1, 48, 40) > 0.3
+    blurred = torch.from_numpy(ndimage.gaussian_filter(clean[0].numpy(), (0, 1, 1)))
+    write_image("in.png", known * (blurred + 0.01 * torch.randn_like(blurred)))
+    write_image("known.png", known.float())
+    np.save("kernel.npy", 9 * ndimage.gaussian_filter(np.pad([[1.0]], 4), 1))
+    options = "--blur", blur, "--mask", "known.png", "--model", model
+    assert run("restore", noisy, "-o", "out.png", *options) == 0
+    assert psnr(read_image("out.png")[None], clean) > psnr(blurred[None], clean) + 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--blur nan", "--blur must be above 0"),
+        ("--blur absent.png", "No such file"),
+        ("--mask small.png", "is 4×3 but the image is 40×48"),
+        ("--mask out.png", "also an input"),
+        ("--model bm3d", "--model must be one of"),
+    ],
+)
+def test_bad_restore_options(noisy, capsys, arguments, message):
+    write_image("small.png", torch.ones(1, 3, 4))
+    assert run("restore", noisy, "-o", "out.png", *arguments.split()) == 1
+    assert message in capsys.readouterr().err

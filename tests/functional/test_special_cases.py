@@ -16,6 +16,7 @@ from proxtorch import functional as F
 both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("prox", "model"),
     [

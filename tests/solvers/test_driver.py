@@ -4,10 +4,7 @@ import weakref
 
 import pytest
 import torch
-from helpers import assert_gradients_match_finite_differences, blocks
-from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks
 
 import proxtorch
 from proxtorch import ConvergenceWarning, MumfordShah
@@ -110,23 +107,6 @@ def test_a_zero_cotangent_gives_a_zero_gradient():
     assert not z.grad[1].any()
 
 
-class PeakMemory(TorchDispatchMode):
-    """The most bytes that tensors made inside it hold at once."""
-
-    def __init__(self):
-        super().__init__()
-        self.live, self.peak = {}, 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        self.live = {ref: size for ref, size in self.live.items() if not ref.expired()}
-        for x in tree_leaves(result):
-            if isinstance(x, torch.Tensor) and x.untyped_storage().nbytes() > 4096:
-                self.live[StorageWeakRef(x.untyped_storage())] = x.untyped_storage().nbytes()
-        self.peak = max(self.peak, sum(self.live.values()))
-        return result
-
-
 @pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
 @pytest.mark.parametrize(("mode", "growth"), [("none", 1), ("implicit", 1), ("unrolled", 2.1)])
 def test_memory_for_four_times_the_steps(mode, growth):
@@ -139,7 +119,7 @@ def test_memory_for_four_times_the_steps(mode, growth):
                 u.square().sum().backward()
         return memory.peak
 
-    assert 0 < peak(256) <= growth * peak(64)
+    assert 0 < peak(576) <= growth * peak(144)
 
 
 @pytest.mark.parametrize("iterations", [None, 6])

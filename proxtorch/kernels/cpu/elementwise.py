@@ -25,7 +25,7 @@ from proxtorch.kernels.cpu._simd import (
     where,
     widen,
 )
-from proxtorch.kernels.cpu._simd.packs import PackType, primitive
+from proxtorch.kernels.cpu._simd.packs import PackType, invoke, primitive
 from proxtorch.kernels.cpu._translate import translate
 
 _NOTHING = Fixed(0)
@@ -99,12 +99,6 @@ def _add_up(target: View, task: int, at: Columns, value: Pack) -> None:
     target[task, guarded_pair(0, _LANES)] += where(inside(at), value, 0)
 
 
-def _invoke(context: Any, builder: Any, function: Any, kinds: Any, values: Any) -> Any:
-    callee = context.typing_context.resolve_value_type(function)
-    signature = callee.get_call_type(context.typing_context, tuple(kinds), {})
-    return context.get_function(callee, signature)(builder, values)
-
-
 @primitive
 def _load_each(typing_context: Any, views: Any, at: Any) -> Any:
     """`tuple(widen(view[at]) for view in views)`, which Numba cannot write."""
@@ -112,7 +106,7 @@ def _load_each(typing_context: Any, views: Any, at: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         packs = [
-            _invoke(
+            invoke(
                 context,
                 builder,
                 _load,
@@ -143,7 +137,7 @@ def _store_each(
                     builder.fmul(value, values[4]),
                 )
                 action = _store if kind.ndim == 1 else _add_up
-                _invoke(context, builder, action, (kind, task, at, scale), passed)
+                invoke(context, builder, action, (kind, task, at, scale), passed)
         return context.get_dummy_value()
 
     return types.none(targets, task, at, results, scale), generate
@@ -163,8 +157,8 @@ def _scale(typing_context: Any, factor: Any, at: Any, inputs: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if hasattr(factor, "ndim"):
-            return _invoke(context, builder, _load, (factor, at), values[:2])
-        return _invoke(context, builder, _nan_or_one, (inputs,), values[2:])
+            return invoke(context, builder, _load, (factor, at), values[:2])
+        return invoke(context, builder, _nan_or_one, (inputs,), values[2:])
 
     return inputs.dtype(factor, at, inputs), generate
 

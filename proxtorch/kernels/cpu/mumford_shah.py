@@ -41,7 +41,7 @@ class Step:
         beyond = task_scratch(z, self._tasks, channels, width).transpose(0, 1)
         self._beyond = Prepared(beyond.expand(batch, -1, -1, -1))
 
-    def forward(self, state: State, out: State, samples: Tensor) -> None:
+    def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
         forward.step(self._tasks, samples, self._problem, self._beyond, state, out)
 
     def new_sums(self) -> State:
@@ -57,7 +57,7 @@ class Step:
             views = [sums[0], *(by_task(part, z.shape, self._tasks) for part in sums[1:])]
         scratch = Prepared(backward.Scratch(rings, *views))
 
-        def run(state: State, following: State, grad: State, out: State) -> None:
+        def run(state: State, following: State, grad: State, out: State, k: int) -> None:
             step = backward.Step(*state, *following, *grad, *out)
             backward.step_backward(self._tasks, self._problem, step, scratch, sums is not None)
 

@@ -4,6 +4,8 @@ A load waits for an earlier store whose address agrees in the low 12 bits. With 
 powers of two that would happen at every pixel, so successive states start about 1 KiB apart.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,11 +13,6 @@ from torch import Tensor
 from proxtorch.solvers._driver.iteration import State
 
 _PAGE, _FIRST, _BETWEEN_STATES, _BETWEEN_PARTS = 4096, 320, 1088, 256
-
-
-def packed(state: State) -> State:
-    """Detached, with contiguous rows."""
-    return tuple((x if x.stride(-1) == 1 else x.contiguous()).detach() for x in state)
 
 
 def buffers_like(state: State, position: int = 0) -> State:
@@ -44,5 +41,5 @@ def buffer_pool(state: State, count: int) -> list[State]:
 def _place(state: State, position: int, k: int, block: Tensor) -> Tensor:
     wanted = _FIRST + position * _BETWEEN_STATES + k * _BETWEEN_PARTS
     start = int(block.storage_offset()) + (wanted - block.data_ptr()) % _PAGE
-    like = state[k]
+    like: Any = state[k]
     return like.new_empty(0).set_(block.untyped_storage(), start // like.itemsize, like.shape)

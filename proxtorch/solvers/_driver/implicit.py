@@ -13,22 +13,22 @@ from torch import Tensor
 
 from proxtorch._autodiff import first_order_only
 from proxtorch._warnings import ConvergenceWarning
-from proxtorch.kernels._fused import FusedStep
+from proxtorch.kernels._fused import FusedStep, packed
 from proxtorch.solvers._driver.adjoint import solve_adjoint
-from proxtorch.solvers._driver.buffers import buffer_pool, packed
+from proxtorch.solvers._driver.buffers import buffer_pool
 from proxtorch.solvers._driver.iteration import Iteration, State
 from proxtorch.solvers._driver.loop import Stepper
 
 Pullback = Callable[[State], State]
 
 
-def attach_gradient(
-    iteration: Iteration, fused: FusedStep | None, solution: State, tol: float, max_iter: int
-) -> State:
+def attach_gradient(iteration: Iteration, solution: State, tol: float, max_iter: int) -> State:
     """`solution`, made differentiable in all that the step depends on."""
     if not torch.is_grad_enabled():
         return solution
-    sources = iteration.step(solution) if fused is None else fused.inputs
+    iteration = iteration.settled()
+    fused = iteration.fused()
+    sources = iteration.step(solution, 0) if fused is None else fused.inputs
     if not any(source.requires_grad for source in sources):
         return solution
 
@@ -56,7 +56,7 @@ def _plain_pullback(
 ) -> Pullback:
     # Recorded now: by the time of the backward pass, a module's weights may have been swapped.
     point = tuple(part.detach().requires_grad_() for part in solution)
-    following = iteration.step(point)
+    following = iteration.step(point, 0)
     moving = [k for k, part in enumerate(following) if part.requires_grad]
 
     def transpose(grad: State) -> State:
@@ -82,11 +82,11 @@ def _fused_pullback(
 
         def transpose(grad: State) -> State:
             out = next(scratch)
-            in_state(solution, following, grad, out)
+            in_state(solution, following, grad, out, 0)
             return out
 
         v, sums = adjoint(transpose, grad), fused.new_sums()
-        fused.transpose(sums)(solution, following, v, next(scratch))
+        fused.transpose(sums)(solution, following, v, next(scratch), 0)
         return tuple(s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True))
 
     return pullback

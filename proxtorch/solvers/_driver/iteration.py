@@ -14,10 +14,12 @@ class Iteration(ABC):
 
     #: Steps between two looks at the residual, which can cost more than a step.
     check_every = 10
+    #: Whether the residual needs no previous state, as with a duality gap.
+    certifies = False
 
     @abstractmethod
-    def step(self, state: State) -> State:
-        """The next state, in plain differentiable PyTorch."""
+    def step(self, state: State, k: int) -> State:
+        """The state after step number k, counted from 0, in plain differentiable PyTorch."""
 
     @abstractmethod
     def residual(self, previous: State, state: State) -> Tensor:
@@ -30,6 +32,13 @@ class Iteration(ABC):
     def fused(self) -> FusedStep | None:
         """The same step as a kernel, if there is one for this device and back end."""
         return None
+
+    def adapt(self, state: State, steps: int) -> None:  # noqa: B027
+        """Retune the step sizes, at a look at the residual in a run to a tolerance."""
+
+    def settled(self) -> "Iteration":
+        """An iteration with the same solutions and no schedule, to differentiate implicitly."""
+        return self
 
 
 class Progress:

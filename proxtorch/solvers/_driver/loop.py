@@ -4,18 +4,20 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
-from proxtorch.kernels._fused import FusedStep
-from proxtorch.solvers._driver.buffers import buffers_like, packed
+from proxtorch.kernels._fused import FusedStep, packed
+from proxtorch.solvers._driver.buffers import buffers_like
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 
 
 class Stepper:
     """Advances a state, between two buffers if the step is fused, and never writes the start."""
 
-    def __init__(self, iteration: Iteration, fused: FusedStep | None, start: State) -> None:
+    def __init__(
+        self, iteration: Iteration, fused: FusedStep | None, start: State, steps: int = 0
+    ) -> None:
         self.previous = self.state = packed(start)
-        self.steps = 0
-        self._iteration = iteration
+        self.steps = steps
+        self.iteration = iteration
         self._fused = fused
         self._samples = torch.arange(len(start[0]), device=start[0].device)
         self._stopped: Tensor | None = None
@@ -24,9 +26,9 @@ class Stepper:
     def advance(self) -> Progress:
         if self._fused is not None:
             following = self._buffers[self.steps % 2]
-            self._fused.forward(self.state, following, self._samples)
+            self._fused.forward(self.state, following, self._samples, self.steps)
         else:
-            following = self._iteration.step(self.state)
+            following = self.iteration.step(self.state, self.steps)
             if self._stopped is not None:
                 following = tuple(
                     torch.where(lead(self._stopped, old), old, new)
@@ -34,7 +36,10 @@ class Stepper:
                 )
         self.previous, self.state = self.state, following
         self.steps += 1
-        return Progress(self._iteration, self.steps, self.previous, self.state)
+        return self.progress()
+
+    def progress(self) -> Progress:
+        return Progress(self.iteration, self.steps, self.previous, self.state)
 
     def stop(self, stopped: Tensor) -> None:
         """Leave these samples as they are from now on."""
@@ -56,19 +61,20 @@ def run_fixed(stepper: Stepper, steps: int, callback: Callback | None) -> State:
 
 @torch.no_grad()
 def run_to_tolerance(
-    stepper: Stepper, check_every: int, tol: float, max_iter: int, callback: Callback | None
+    stepper: Stepper, tol: float, max_iter: int, callback: Callback | None
 ) -> tuple[Tensor, Tensor]:
     """Step each sample until its own residual is within `tol`; return step counts and residuals."""
-    like = stepper.state[0]
+    like, iteration = stepper.state[0], stepper.iteration
     counts = torch.zeros(len(like), dtype=torch.long, device=like.device)
     residuals = like.new_full((len(like),), torch.inf)
     stopped = torch.zeros_like(counts, dtype=torch.bool)
-    for steps in range(1, max_iter + 1):
-        progress = stepper.advance()
-        if callback is not None:
+    first = 0 if iteration.certifies else 1
+    for steps in range(first, max_iter + 1):
+        progress = stepper.advance() if steps else stepper.progress()
+        if callback is not None and steps:
             callback(progress)
-        # The look after one step lets a warm start at the solution return at once.
-        if steps % check_every and steps not in (1, max_iter):
+        # The first look lets a warm start at the solution return at once.
+        if steps % iteration.check_every and steps not in (first, max_iter):
             continue
         residuals = torch.where(stopped, residuals, progress.residual)
         counts = torch.where(stopped, counts, steps)
@@ -78,4 +84,5 @@ def run_to_tolerance(
         if not torch.equal(finished, stopped):
             stopped = finished
             stepper.stop(stopped)
+        iteration.adapt(stepper.state, steps)
     return counts, residuals

@@ -68,12 +68,15 @@ class Solver(Weighted):
         self._check_options()
         if self.iterations is not None:
             return unroll(iteration, start, self.iterations, callback), None
-        fused = iteration.fused()
-        stepper = Stepper(iteration, fused, start)
-        report = run_to_tolerance(stepper, iteration.check_every, self.tol, self.max_iter, callback)
+        stepper = Stepper(iteration, iteration.fused(), start)
+        report = run_to_tolerance(stepper, self.tol, self.max_iter, callback)
         self._warn_unless_converged(report[1])
-        tol = self.backward_tol or self.tol
-        return attach_gradient(iteration, fused, stepper.state, tol, self.max_iter), report
+        # A copy if no step was taken, as the state is then the caller's.
+        state = stepper.state if stepper.steps else tuple(x.clone() for x in stepper.state)
+        return attach_gradient(iteration, state, self._backward_tol(), self.max_iter), report
+
+    def _backward_tol(self) -> float:
+        return self.backward_tol or self.tol
 
     def _solve(
         self, iteration: Iteration, start: State, history: bool, callback: Callback | None
@@ -89,9 +92,13 @@ class Solver(Weighted):
 
         state, report = self._run(iteration, start, record if history else callback)
         if report is None:
+            steps = self.iterations or 0
             with torch.no_grad():
-                residual = Stepper(iteration, iteration.fused(), state).advance().residual
-            report = torch.full_like(residual, self.iterations or 0, dtype=torch.long), residual
+                stepper = Stepper(iteration, iteration.fused(), state, steps)
+                residual = (
+                    stepper.progress() if iteration.certifies else stepper.advance()
+                ).residual
+            report = torch.full_like(residual, steps, dtype=torch.long), residual
         return {
             "iterations": report[0],
             "converged": report[1] <= self.tol,

@@ -10,8 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from proxtorch._autodiff import first_order_only
 from proxtorch._checks import is_transformed
-from proxtorch.kernels._fused import FusedStep
-from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like, packed
+from proxtorch.kernels._fused import FusedStep, packed
+from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_fixed
 
@@ -41,7 +41,7 @@ def _unroll_plain(
     def advance(segment: range, *state: Tensor) -> State:
         nonlocal reported
         for k in segment:
-            previous, state = state, iteration.step(state)
+            previous, state = state, iteration.step(state, k)
             if callback is not None and k == reported:  # not again when recomputed
                 reported += 1
                 with torch.no_grad():
@@ -76,7 +76,7 @@ class _UnrollFused(torch.autograd.Function):
         for segment, mark in zip(segments, [*marks, buffers_like(state)], strict=True):
             for k in segment:
                 following = mark if k == segment[-1] else scratch[k % 2]
-                fused.forward(state, following, samples)
+                fused.forward(state, following, samples, k)
                 if callback is not None:
                     callback(Progress(iteration, k + 1, state, following))
                 state = following
@@ -97,10 +97,10 @@ class _UnrollFused(torch.autograd.Function):
             for index, segment in reversed(list(enumerate(ctx.segments))):
                 states = [marks[index * size : (index + 1) * size], *trail]
                 for k in range(len(segment)):
-                    fused.forward(states[k], states[k + 1], ctx.samples)
+                    fused.forward(states[k], states[k + 1], ctx.samples, segment[k])
                 for k in reversed(range(len(segment))):
                     out = (odd if segment[k] % 2 else even) if segment[k] else buffers_like(grad)
-                    transpose(states[k], states[k + 1], grad, out)
+                    transpose(states[k], states[k + 1], grad, out, segment[k])
                     grad = out
             totals = [s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True)]
         gradients = first_order_only([*grad, *totals], [*grads, *saved[:given]])

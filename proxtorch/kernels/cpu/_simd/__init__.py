@@ -19,6 +19,7 @@ Numbers take the type of the pack that they meet, so float32 stays float32.
 from proxtorch.kernels.cpu._simd.compile import helper, inline
 from proxtorch.kernels.cpu._simd.elementary import exp, exp32, expm1, log, log1p, log32
 from proxtorch.kernels.cpu._simd.fixed import Fixed
+from proxtorch.kernels.cpu._simd.formulas import evaluate
 from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share, task_count
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
@@ -46,5 +47,6 @@ from proxtorch.kernels.cpu._simd.views import (
     guarded_pair,
     inside,
     part,
+    scatter_add,
     sweep,
 )

@@ -23,8 +23,10 @@ from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
 from proxtorch.kernels import _process
+from proxtorch.kernels._formula import Formula
 from proxtorch.kernels.cpu._simd.compile import cached, inline
 from proxtorch.kernels.cpu._simd.fixed import Fixed, FixedType
+from proxtorch.kernels.cpu._simd.formulas import FormulaType
 from proxtorch.kernels.cpu._simd.views import ViewType
 
 # Waking the other threads costs more than this many elements do.
@@ -55,7 +57,7 @@ class Kernel:
     """A function `f(task, tasks, *arguments)` that does one task's share of some work.
 
     Calling `kernel(tasks, *arguments)` runs every share. An argument is an int, a float, a `Fixed`,
-    a CPU tensor with contiguous or broadcast rows, or a plain or named tuple of these.
+    a `Formula`, a CPU tensor with contiguous or broadcast rows, or a plain or named tuple of these.
 
     `uses` names the modules whose code it holds without importing them.
     """
@@ -127,6 +129,9 @@ def _pack(value: Any, words: list[int]) -> Any:
     if isinstance(value, Fixed):
         words.append(0)
         return Fixed, value.value
+    if isinstance(value, Formula):
+        words.append(0)
+        return Formula, value
     if isinstance(value, float):
         words += struct.unpack("q", struct.pack("d", value))
         return (float,)
@@ -138,8 +143,8 @@ def _type_of(key: Any) -> Any:
     kind, *parts = key
     if kind is Tensor:
         return ViewType(getattr(types, str(parts[0]).removeprefix("torch.")), *parts[1:])
-    if kind is Fixed:
-        return FixedType(*parts)
+    if kind in (Fixed, Formula):
+        return (FixedType if kind is Fixed else FormulaType)(*parts)
     if issubclass(kind, tuple):
         return types.BaseTuple.from_types([_type_of(part) for part in parts], kind)
     return types.float64 if kind is float else types.int64

@@ -59,6 +59,13 @@ def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
+def invoke(context: Any, builder: Any, function: Any, kinds: Any, values: Any) -> Any:
+    """Emit a call of a compiled function or an operator."""
+    callee = context.typing_context.resolve_value_type(function)
+    signature = callee.get_call_type(context.typing_context, tuple(kinds), {})
+    return context.get_function(callee, signature)(builder, values)
+
+
 def convert(context: Any, builder: Any, value: Any, source: Any, target: PackType) -> Any:
     """A number, or a pack of another type, as a pack of type `target`."""
     if not isinstance(source, PackType):

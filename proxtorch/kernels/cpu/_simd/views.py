@@ -263,3 +263,18 @@ def gather(typing_context: Any, view: Any, index: Any) -> Any:
         return pack
 
     return kind(view, index), generate
+
+
+@primitive
+def scatter_add(typing_context: Any, view: Any, index: Any, values: Any) -> Any:
+    """`view[index] += values`, lane after lane, for an index as in `gather`."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        row, places, _ = _locate(context, builder, given[0], given[1], index)
+        for lane in map(_INT32, range(LANES)):
+            pointer = builder.gep(row, [builder.extract_element(places, lane)])
+            value = builder.fadd(builder.load(pointer), builder.extract_element(given[2], lane))
+            builder.store(value, pointer)
+        return context.get_dummy_value()
+
+    return types.none(view, index, values), generate

@@ -1,0 +1,1 @@
+"""Non-local total variation."""

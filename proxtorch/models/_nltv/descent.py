@@ -1,0 +1,209 @@
+"""The default solver for the smooth penalties: gradient descent with momentum and a step a pixel.
+
+The Hessian of a sum over edges is at most twice its diagonal, which gives the steps. They follow
+the curvature, which for a divergence grows without bound towards black. So no prox is needed, and
+no dual variable on the edges.
+"""
+
+import os
+from copy import copy
+from functools import cache, cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import flat, lead, length, ratio, total
+from proxtorch.functional._divergences import divergence
+from proxtorch.functional._elementwise import confine, nonzero
+from proxtorch.kernels import find_kernels
+from proxtorch.kernels._fused import FusedStep, call_fused
+from proxtorch.linops import NonlocalGraph
+from proxtorch.linops._nonlocal import AlongEdges
+from proxtorch.models._nltv.edge_terms import edge_term
+from proxtorch.models._restoration.observation import Observation
+from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver.solver import warm_start
+
+
+def _env(n, d):
+    return float(os.environ.get(n, d))
+
+
+# A divergence's pixels stay above this, where it is smooth.
+_FLOOR = 1e-8
+# They start above this fraction of the image's mean, and fall by at most this factor a step.
+_DARKEST_START, _STEEPEST_FALL = 1e-3, 0.5
+
+
+@cache
+def _pixel_rule(positive: bool) -> Any:
+    def pixel(
+        u: Tensor,
+        y: Tensor,
+        z: Tensor,
+        known: Tensor,
+        slope: Tensor,
+        curvature: Tensor,
+        low: float,
+        high: float,
+        convexity: float,
+        most_momentum: float,
+    ) -> tuple[Tensor, Tensor]:
+        def confined(x: Tensor, before: Tensor) -> Tensor:
+            if positive:
+                x = torch.where(x < _STEEPEST_FALL * before, _STEEPEST_FALL * before, x)
+            return confine(x, low, high)
+
+        stiffness = nonzero(known + 2 * curvature)
+        new = confined(y - (known * (y - z) + slope) / stiffness, y)
+        # Nesterov's choice for this pixel's own condition number.
+        root = torch.sqrt(convexity / (stiffness + convexity))
+        momentum = confine((1 - root) / (1 + root), 0.0, most_momentum)
+        return new, confined(new + momentum * (new - u), new)
+
+    return pixel
+
+
+class Descent(Iteration):
+    """Minimises ½‖Au − z‖² + Σ w·Φ. The state is u and the extrapolated point y."""
+
+    certifies = True
+
+    def __init__(
+        self, seen: Observation, graph: NonlocalGraph, penalty: str, alpha: float | None
+    ) -> None:
+        self.seen, self.penalty, self.alpha, u = seen, penalty, alpha, seen.start
+        self.weights, self.edges = graph.weights, AlongEdges(graph.neighbours)
+        self.edge, self.is_positive = edge_term(penalty, alpha), penalty != "squared"
+        self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
+        self._pixel, self._is_settled = _pixel_rule(self.is_positive), False
+        self.convexity = _env("CONV", 1.0 if seen.is_denoising else 3e-3)
+        kernels = find_kernels("graph_descent", u)
+        self._make = kernels and kernels.step_maker(graph.neighbours, len(u))
+        #: Behind an operator, the data term is bounded by a quadratic of this curvature.
+        self.bound = 1.0 if seen.operator is None else seen.gain.square()
+        self._scaled_weights = self.weights if seen.operator is None else self.weights / self.bound
+
+    def start(self, init: State | None) -> State:
+        u = self.seen.start
+        if self.is_positive:
+            u = torch.maximum(u, _DARKEST_START * lead(flat(u).abs().mean(1), u))
+        u, y, *rest = warm_start(init, self.cold(u))
+        return u.clamp(self.low, self.seen.high), y.clamp(self.low, self.seen.high), *rest
+
+    def cold(self, u: Tensor) -> State:
+        return u, u
+
+    def numbers(self, k: int) -> tuple[float, ...]:
+        momentum = 1.0 if self._is_settled else k / (k + 3)
+        return self.low, self.seen.high, self.convexity, momentum
+
+    def step(self, state: State, k: int) -> State:
+        seen, y = self.seen, state[1]
+        if seen.operator is None:
+            return self.move(state, k, seen.z, seen.known, self.weights)
+        target = y - self._data_slope(y) / self.bound
+        return self.move(state, k, target, y.new_ones(1), self._scaled_weights)
+
+    def move(self, state: State, k: int, z: Tensor, known: Tensor, weights: Tensor) -> State:
+        """A step for denoising z."""
+        if self._make is None:
+            u, y = state
+            return self._pixel(u, y, z, known, *self._add_up(y, weights), *self.numbers(k))
+        return call_fused(lambda inputs: self._fused_step(inputs, known), (z, weights), state, k)
+
+    def _add_up(self, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        far = self.edges.far_ends(y)
+        parts = [x.expand_as(far) for x in self.edge(y[:, :, None], far, weights[:, None])]
+        slope, curvature = (
+            parts[k].sum(2) + self.edges.onto_far_ends(parts[k + 2]) for k in (0, 1)
+        )
+        return slope, curvature
+
+    def _data_slope(self, u: Tensor) -> Tensor:
+        seen = self.seen
+        misfit = seen.known * (seen.predict(u) - seen.z)
+        return misfit if seen.operator is None else seen.operator.adjoint(misfit, u.shape)
+
+    def fused(self) -> FusedStep | None:
+        if self._make is None or self.seen.operator is not None:
+            return None
+        return self._fused_step((self.seen.z, self.weights), self.seen.known)
+
+    def _fused_step(self, inputs: State, known: Tensor) -> Any:
+        assert self._make is not None
+        return self._make(inputs, known, self.edge, self._pixel, self.numbers)
+
+    def settled(self) -> Iteration:
+        constant = copy(self)
+        constant._is_settled = True
+        return constant
+
+    def price(self, u: Tensor) -> Tensor:
+        own, far = u[:, :, None], self.edges.far_ends(u)
+        if self.is_positive:
+            return total(self.weights[:, None] * divergence(own, far, self.penalty, self.alpha))
+        return total(self.weights[:, None] * (own - far).square())
+
+    def energy(self, state: State) -> Tensor:
+        return self.seen.misfit(state[0]) + self.price(state[0])
+
+    def slope(self, u: Tensor) -> Tensor:
+        return self._add_up(u, self.weights)[0] if self._make is None else self._measurer.slope(u)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        """The projected gradient, relative to the data. For denoising it bounds the error."""
+        u = state[0]
+        moved = u - (self._data_slope(u) + self.slope(u)) / self.bound
+        change = length(u - moved.clamp(self.low, self.seen.high))
+        return ratio(change, length(self.seen.start) + length(u)) * 2
+
+    @cached_property
+    def _measurer(self) -> Any:
+        return self._fused_step((self.seen.start, self.weights), self.seen.start.new_ones(1))
+
+
+class BallDescent(Descent):
+    """Minimises Σ w·Φ over Au in the noise ball, as Condat and Vũ do but with a step a pixel.
+
+    The state ends with the ball's dual variable.
+    """
+
+    certifies = False
+
+    def __init__(
+        self, seen: Observation, graph: NonlocalGraph, penalty: str, alpha: float | None
+    ) -> None:
+        super().__init__(seen, graph, penalty, alpha)
+        u = seen.start
+        level = nonzero(flat(u).abs().mean(1))
+        typical = self.edge(level, level, nonzero(flat(self.weights.sum(1)).mean(1)))[1]
+        self.bound = _env("BALL", 0.3) * lead(typical, u)
+        self.sigma, self._scaled_weights = (
+            self.bound / seen.gain.square(),
+            self.weights / self.bound,
+        )
+
+    def cold(self, u: Tensor) -> State:
+        return u, u, torch.zeros_like(self.seen.z)
+
+    def numbers(self, k: int) -> tuple[float, ...]:
+        return self.low, self.seen.high, 1.0, _env("MOM", 0.0)
+
+    def step(self, state: State, k: int) -> State:
+        old, y, q = state
+        assert self.seen.operator is not None
+        target = y - self.seen.operator.adjoint(q, y.shape) / self.bound
+        u, y = self.move((old, y), k, target, y.new_ones(1), self._scaled_weights)
+        return u, y, self.seen.ascend(q, 2 * u - old, self.sigma)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        """The larger of the relative projected gradient and the constraint's error."""
+        u, _, q = state
+        assert self.seen.operator is not None
+        moved = u - (self.seen.operator.adjoint(q, u.shape) + self.slope(u)) / self.bound
+        change = length(u - moved.clamp(self.low, self.seen.high))
+        change = torch.maximum(change, length((q - previous[2]) / (self.sigma * self.seen.gain)))
+        relative = ratio(change, length(self.seen.start) + length(u)) * 2
+        return torch.maximum(relative, self.seen.excess(u))

@@ -1,0 +1,74 @@
+"""NLTV's weights from a noise level, by the laws that `benchmarks/fit_nltv.py` fits."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from proxtorch._checks import NONNEGATIVE, Number, check_choice
+from proxtorch.functional._operator import as_per_sample
+from proxtorch.metrics import estimate_noise
+from proxtorch.models._noise import has_operator, weights_for_noise
+from proxtorch.models._restoration.observation import Observation
+
+# Each pair (a, p) means a·(σ/0.1)^p; the first is for denoising, and the second behind a blur.
+_LAWS = {
+    "guide": ((0.05, 1.3), (0.04, 1.6)),
+    "bandwidth": ((0.05, 1.0), (0.05, 0.5)),
+    "kl": ((1.0, 1.0), (0.5, 1.5)),
+    "squared": ((1.0, 1.0), (0.5, 1.5)),
+    "l2": ((0.1, 1.3), (0.05, 1.6)),
+    "linf": ((0.5, 1.3), (0.3, 1.6)),
+}
+# Half an 8-bit level.
+_LEAST_NOISE = 0.002
+_BLACK = 0.05
+
+
+def weight(sigma: float, options: dict[str, Any]) -> float:
+    penalty, alpha = options.get("penalty", "kl"), options.get("alpha") or 0.2
+    # Near p = q every divergence is φ″(1) times KL.
+    bends = {"kl": 1, "jeffreys": 2, "hellinger": 0.5, "chi2": 2, "i_alpha": alpha * (1 - alpha)}
+    check_choice("penalty", penalty, [*bends, "squared", "l2", "linf"])
+    law = _LAWS["kl" if penalty in bends else penalty][has_operator(options)]
+    NONNEGATIVE.check("sigma", sigma)
+    return weights_for_noise(max(sigma, _LEAST_NOISE), {"lam": law})["lam"] / (
+        bends.get(penalty) or 1
+    )
+
+
+def noise_level(seen: Observation, known: Number | None) -> Tensor:
+    """(1,) or (B,)."""
+    if known is not None:
+        level = as_per_sample("sigma", (known, NONNEGATIVE), seen.z)
+    elif min(seen.z.shape[2:]) < 2 or len(seen.z) == 0:
+        level = seen.z.new_zeros(1)
+    else:
+        level = estimate_noise(seen.z, seen.known).nan_to_num(0)
+    return level.clamp_min(_LEAST_NOISE)
+
+
+def equalizer(image: Tensor, penalty: str) -> Number:
+    """A divergence is about (p − q)²/p, so it smooths dark regions far more than bright ones."""
+    if penalty in ("squared", "l2", "linf"):
+        return image.shape[1] ** {"squared": 0, "l2": 0.5, "linf": 1}[penalty]
+    nearby = avg_pool2d(pad(image.mean(1, keepdim=True), [1] * 4, mode="replicate"), 3, 1)
+    return nearby.relu() + _BLACK
+
+
+def guide_weight(seen: Observation, noise: Tensor) -> Tensor:
+    return _apply(_LAWS["guide"][seen.operator is not None], noise) * math.sqrt(seen.start.shape[1])
+
+
+def guide_steps(seen: Observation) -> int:
+    return 20 if seen.is_denoising else 60
+
+
+def bandwidth(seen: Observation, noise: Tensor) -> Tensor:
+    """With missing pixels too, the guide's errors are not the noise's alone."""
+    return _apply(_LAWS["bandwidth"][not seen.is_denoising], noise)
+
+
+def _apply(law: tuple[float, float], noise: Tensor) -> Tensor:
+    return law[0] * (noise / 0.1) ** law[1]

@@ -1,0 +1,1 @@
+"""What the convex restoration models, `TotalVariation` and `NLTV`, share."""

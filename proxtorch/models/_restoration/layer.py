@@ -1,0 +1,59 @@
+"""The options that the convex restoration layers share."""
+
+from torch import Tensor
+
+from proxtorch._checks import (
+    NOT_MINUS_INFINITY,
+    NOT_PLUS_INFINITY,
+    check_choice,
+)
+from proxtorch._snapshot import snapshot
+from proxtorch.linops import Convolution, LinearOperator
+from proxtorch.models._inputs import check_blur
+from proxtorch.models._restoration.data_terms import DATA_TERMS
+from proxtorch.models._restoration.observation import Observation
+from proxtorch.solvers._driver import Solver
+
+
+class Restoration(Solver):
+    lam: Tensor
+
+    def _add_degradation(
+        self,
+        data_term: str,
+        blur: Tensor | None,
+        operator: LinearOperator | None,
+        value_range: tuple[float, float] | None,
+    ) -> None:
+        check_choice("data_term", data_term, DATA_TERMS)
+        if operator is not None and not isinstance(operator, LinearOperator):
+            raise TypeError(
+                f"operator must be a LinearOperator, got {type(operator).__name__}; pass a kernel "
+                "as blur=, or wrap a function in linops.LinearFunction"
+            )
+        if blur is not None:
+            check_blur(blur)
+            if operator is not None:
+                raise ValueError(
+                    "pass blur or operator; for both, use operator @ Convolution(blur)"
+                )
+            operator = Convolution(blur)
+        self.data_term, self.operator = data_term, operator
+        self.value_range = None if value_range is None else _checked_range(value_range)
+
+    def _backward_tol(self) -> float:
+        """A duality gap is about the square of the error, which the adjoint's residual is not."""
+        return self.backward_tol or self.tol**0.6
+
+    def _observe(self, z: Tensor, mask: Tensor | None, dims: int = 2) -> Observation:
+        return Observation(z, mask, dims, self.data_term, snapshot(self.operator), self.value_range)
+
+
+def _checked_range(ends: tuple[float, float]) -> tuple[float, float]:
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise TypeError(f"value_range must be a pair (low, high), got {ends!r}")
+    NOT_PLUS_INFINITY.check_constant("value_range's low end", ends[0])
+    NOT_MINUS_INFINITY.check_constant("value_range's high end", ends[1])
+    if ends[0] >= ends[1]:
+        raise ValueError(f"value_range must go from low to high, got {ends!r}")
+    return float(ends[0]), float(ends[1])

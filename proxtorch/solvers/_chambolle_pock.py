@@ -1,0 +1,126 @@
+"""The primal-dual algorithm of Chambolle and Pock."""
+
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import lead, per_sample
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._splitting import Problem, SplittingIteration
+from proxtorch.solvers._splitting.iteration import SAFETY, Steps
+from proxtorch.solvers._splitting.primal_dual import (
+    PrimalDualIteration,
+    PrimalDualSolver,
+    primal_dual_problem,
+)
+from proxtorch.terms import Term
+
+
+class _ChambollePock(PrimalDualIteration):
+    rule = "step·dual_step·Σ‖L‖² of at most 1"
+
+    def load(self, tau: Tensor, s: Tensor) -> Tensor:
+        return tau * s * (1 - 1e-6)  # equality is allowed
+
+    def primal_step(self, c: Tensor) -> Tensor:
+        return 1 / c
+
+    def room(self, tau: Tensor) -> Tensor:
+        return torch.ones_like(tau)
+
+    def step(self, state: State, k: int) -> State:
+        old, duals = state[0], self.duals(state)
+        x = self.prox_f(old - self.tau * self.problem.adjoint(duals))
+        return x, *self.ascend(duals, 2 * x - old, self.sigmas, self.prox_g)
+
+
+class _Accelerated(_ChambollePock):
+    """1/τ grows by half of f's strong convexity at each step, and σ keeps pace."""
+
+    def __init__(self, problem: Problem, given: Steps) -> None:
+        convexity = problem.f._strong_convexity(problem.start)
+        if convexity is None:
+            raise ValueError(
+                "accelerate needs a strongly convex term with a prox in objective, such as a "
+                "SquaredError with no operator"
+            )
+        super().__init__(problem, given)
+        self._first = self.tau, self.sigmas
+        # Above 2 the step would shrink faster than the proof allows.
+        self._rate = (lead(convexity, self.tau) * self.tau / 2).clamp_max(2)
+
+    def step(self, state: State, k: int) -> State:
+        now, then = 1 + self._rate * k, 1 + self._rate * (k + 1)
+        self.tau, self.sigmas = self._first[0] / now, [lead(then, s) * s for s in self._first[1]]
+        prox_f, prox_g = self.maps(self.tau, self.sigmas)
+        old, duals = state[0], self.duals(state)
+        x = prox_f(old - self.tau * self.problem.adjoint(duals))
+        return x, *self.ascend(duals, x + now / then * (x - old), self.sigmas, prox_g)
+
+    def adapt(self, state: State, steps: int) -> None:
+        """The schedule takes the place of balancing."""
+
+    def settled(self) -> Iteration:
+        plain = _ChambollePock(self.problem, self.given)
+        plain.balance = plain.balance / 20  # about where the schedule spends its time
+        return plain.settled()
+
+
+class _Preconditioned(_ChambollePock):
+    """A step for each element, from the row and column sums of |L|. `step` scales the primal ones.
+
+    A term that is not separable gets the shortest of its elements' steps.
+    """
+
+    def prepare(self) -> None:
+        problem, x = self.problem, self.problem.start
+        scale = self.balance if self.given.primal is None else self.given.primal
+        sums = [term.operator._absolute_sums(x) for term in problem.g]
+        weighted = (c / lead(norm, x) for (_, c), norm in zip(sums, problem.norms, strict=True))
+        columns = reduce(torch.add, weighted, x.new_zeros(()))
+        self.tau = SAFETY * lead(scale, x) / _suited(columns, problem.f, x)
+        parts = zip(sums, problem.g, problem.norms, self.images, strict=True)
+        self.sigmas = [
+            1 / (lead(scale * norm, y) * _suited(rows, term.term, y))
+            for (rows, _), term, norm, y in parts
+        ]
+        self.prox_f, self.prox_g = self.maps(self.tau, self.sigmas)
+
+
+def _suited(sums: Tensor, term: Term, x: Tensor) -> Tensor:
+    return nonzero(sums if term.separable else lead(per_sample(torch.amax, sums, x), x))
+
+
+class ChambollePock(PrimalDualSolver):
+    """Proxes only, with no linear system: it applies each operator and its adjoint once a step.
+
+    It is the wrong choice when a smooth term has no prox (use `CondatVu`), or when many digits are
+    wanted and `ADMM` has a direct linear solve.
+
+    Args:
+        accelerate: Shrink the primal step on a schedule, which needs a strongly convex term.
+        precondition: Give each element its own step, which helps when an operator's rows or columns
+            differ much in size.
+    """
+
+    def __init__(
+        self,
+        objective: Term,
+        *,
+        accelerate: bool = False,
+        precondition: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(objective, **options)
+        if precondition and (accelerate or "dual_step" in self._ranges):
+            raise ValueError("precondition goes with neither accelerate nor dual_step")
+        self.accelerate, self.precondition = accelerate, precondition
+
+    def _iteration(self, x: Tensor, terms: list[Term], given: Steps) -> SplittingIteration:
+        problem = primal_dual_problem(x, terms, differentiate=False)
+        if self.accelerate:
+            return _Accelerated(problem, given)
+        return (_Preconditioned if self.precondition else _ChambollePock)(problem, given)

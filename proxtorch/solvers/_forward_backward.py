@@ -1,0 +1,90 @@
+"""Forward-backward splitting, and its accelerated form."""
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import lead, total
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
+from proxtorch.solvers._splitting.iteration import Steps
+from proxtorch.solvers._splitting.parts import describe, joined
+from proxtorch.terms import Term
+
+
+class _ForwardBackward(SplittingIteration):
+    longest = 2.0
+
+    def prepare(self) -> None:
+        lipschitz, tau = self.problem.lipschitz, self.given.primal
+        tau = 1 / nonzero(lipschitz) if tau is None else tau
+        limit = self.longest if self.problem.f.convex else _FISTA.longest
+        self.require(tau * lipschitz, limit, f"step·Lipschitz below {limit:.0f}")
+        self.tau = lead(tau, self.problem.start)
+        self.prox = self.problem.f._prox_map(self.problem.start, self.tau)
+
+    def descend(self, x: Tensor) -> Tensor:
+        return self.prox(x - self.tau * self.problem.h.gradient(x))
+
+    def step(self, state: State, k: int) -> State:
+        return (self.descend(state[0]),)
+
+
+class _FISTA(_ForwardBackward):
+    """The state is x, the extrapolated point, and the momentum's counter t."""
+
+    longest = 1.001
+    inertial = True
+
+    def start(self) -> State:
+        x = self.problem.start
+        return x, x, x.new_ones(len(x), 1)
+
+    def step(self, state: State, k: int) -> State:
+        old, y, t = state
+        x, t = self.descend(y), t.detach()
+        if not self.inertial:
+            return x, x, t
+        # Ties restart too, so that once x has converged its derivative goes on converging.
+        uphill = total((y - x) * (x - old))[:, None] >= 0
+        t = torch.where(uphill, 1.0, t)
+        t_next = (1 + (1 + 4 * t * t).sqrt()) / 2
+        return x, x + lead((t - 1) / t_next, x) * (x - old), t_next
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        return super().residual(previous[1:], state)
+
+    def settled(self) -> Iteration:
+        self.inertial = False
+        return self
+
+
+class ForwardBackward(SplittingSolver):
+    """A gradient step on the smooth terms, then the prox of the others.
+
+    It is the wrong choice when the other terms share no prox (use `CondatVu`), and it is slow when
+    the smooth part is ill-conditioned (use `FISTA`). With a nonconvex term or a denoiser, it is the
+    safest solver here.
+    """
+
+    _kind = _ForwardBackward
+
+    def _iteration(self, x: Tensor, terms: list[Term], given: Steps) -> SplittingIteration:
+        smooth = [term for term in terms if term.lipschitz(x) is not None]
+        others = [term for term in terms if term not in smooth]
+        if not joined(others)._has_prox(x):
+            raise ValueError(
+                f"{type(self).__name__} needs one prox for all that is not smooth in objective, "
+                f"and {describe(others)} has none; use CondatVu or ChambollePock"
+            )
+        return self._kind(Problem(x, others, smooth, []), given)
+
+
+class FISTA(ForwardBackward):
+    """Forward-backward with momentum, which restarts when it points uphill.
+
+    It is the wrong choice for nonconvex terms and denoisers, with which momentum can diverge, and
+    wherever `ForwardBackward` does not apply.
+    """
+
+    _kind = _FISTA

@@ -1,0 +1,138 @@
+"""What the splitting iterations share: their state, their residual, and balancing their steps."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import lead, length, ratio
+from proxtorch._checks import is_readable
+from proxtorch._warnings import ConvergenceWarning
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._splitting.problem import Problem
+from proxtorch.terms._base import Map
+
+#: Default steps stay this far inside the bound that convergence needs.
+SAFETY = 0.99
+# Rebalancing grows rarer by this factor, so that runs with fixed steps grow ever longer.
+_SLOWING = 1.4
+_LARGEST_CHANGE, _FURTHEST = 100.0, 1e8
+
+
+class Steps(NamedTuple):
+    """The steps that the user gave, each (1,) or (B,), and whether an unsafe one is an error."""
+
+    primal: Tensor | None
+    dual: Tensor | None
+    strict: bool
+
+
+class SplittingIteration(Iteration):
+    """The state is x, a dual variable for each g, and then whatever else the algorithm keeps.
+
+    The duals are never scaled by a step, so a state stays valid when the steps change.
+    """
+
+    #: The primal step, which broadcasts against x, and a dual one for each g.
+    tau: Tensor
+    sigmas: Sequence[Tensor] = ()
+    #: Which part of the state is the solution.
+    answer = 0
+
+    def __init__(self, problem: Problem, given: Steps) -> None:
+        self.problem, self.given = problem, given
+        #: The ratio of a change in x to the change in force that goes with it.
+        self.balance = 1 / nonzero(problem.curvature)
+        self._first_balance, self._reach = self.balance.detach(), length(problem.start.detach())
+        self._anchor: State | None = None
+        self._next_change = 0.0
+        self.images = problem.forward(problem.start.detach())
+        self.prepare()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Choose the steps from `balance` and `given`, and build what depends on them."""
+
+    def start(self) -> State:
+        x = self.problem.start
+        return x, *map(torch.zeros_like, self.images), *([x] if self.answer else [])
+
+    def energy(self, state: State) -> Tensor:
+        return self.problem.energy(state[self.answer])
+
+    def duals(self, state: State) -> State:
+        return state[1 : 1 + len(self.problem.g)]
+
+    def proxes(self, sigmas: Sequence[Tensor]) -> list[Map]:
+        """The prox of g/σ, for each g."""
+        triples = zip(self.problem.g, self.images, sigmas, strict=True)
+        return [term.term._prox_map(y, 1 / sigma) for term, y, sigma in triples]
+
+    def spread(self, step: Tensor) -> list[Tensor]:
+        """A dual step for operators of norm 1, as one for each operator."""
+        pairs = zip(self.problem.norms, self.images, strict=True)
+        return [lead(step / norm.square(), y) for norm, y in pairs]
+
+    def require(self, load: Tensor, limit: float, rule: str) -> None:
+        """Report steps that break the rule `load` < `limit`."""
+        if not is_readable(load) or (load < limit).all():
+            return
+        message = f"step is too long to converge: it needs {rule}"
+        if self.given.strict:
+            raise ValueError(f"{message}, which is {load.max():.4g}; shorten it or leave it out")
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+    def residual(self, previous: State, state: State) -> Tensor:
+        """The larger of two relative errors: in the balance of forces, and in the constraints.
+
+        The duals have no part in the scale of the second, since they grow without bound when a
+        problem is infeasible.
+        """
+        size = torch.maximum(self._reach, length(state[0]))
+        forces = self._force(self.duals(state)) + self.problem.curvature * size
+        worst = ratio(_change(previous[0], state[0], self.tau), forces)
+        parts = self.duals(previous), self.duals(state), self.sigmas, self.problem.norms
+        for old, new, sigma, norm in zip(*parts, strict=True):
+            worst = torch.maximum(worst, ratio(_change(old, new, sigma), norm * size))
+        return worst
+
+    def adapt(self, state: State, steps: int) -> None:
+        """Balance the steps by how far x and the duals have moved since the last time.
+
+        After Applegate and others, "Practical large-scale linear programming using primal-dual
+        hybrid gradient".
+        """
+        self._reach = torch.maximum(self._reach, length(state[0]))
+        free = self.given.primal is None and self.given.dual is None and self.problem.is_convex
+        if not (free and self.problem.g) or steps < self._next_change:
+            return
+        anchor, self._anchor, self._next_change = self._anchor, state, _SLOWING * steps
+        if anchor is None:
+            return
+        moves = tuple(new - old for old, new in zip(anchor, state, strict=True))
+        primal, dual = length(moves[0]), self._force(self.duals(moves))
+        factor = (primal / (dual * self.balance)).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        balance = self.balance * torch.where((primal > 0) & (dual > 0), factor.sqrt(), 1)
+        self.balance = balance.clamp(
+            self._first_balance / _FURTHEST, self._first_balance * _FURTHEST
+        )
+        self.prepare()
+
+    def settled(self) -> Iteration:
+        self.prepare()  # again, as `adapt` ran without gradients
+        return self
+
+    def _force(self, duals: State) -> Tensor:
+        sizes = (norm * length(y) for norm, y in zip(self.problem.norms, duals, strict=True))
+        return reduce(torch.hypot, sizes, torch.zeros_like(self._reach))
+
+
+def _change(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
+    """The change per unit step, less what rounding accounts for."""
+    rounding = 4 * torch.finfo(new.dtype).eps * length(new / step)
+    return (length((new - old) / step) - rounding).relu()
