@@ -9,13 +9,16 @@ from torch import Tensor
 from proxtorch.io import read_image
 
 
+def folder(name: str) -> Path:
+    path = Path(os.environ.get("PROXTORCH_DATA", "data")) / name
+    if not path.is_dir():
+        raise SystemExit(f"there is no folder {path}: set PROXTORCH_DATA (see docs/benchmarks.md)")
+    return path
+
+
 def dataset(name: str, pattern: str = "*.png") -> list[Tensor]:
     """The (1, C, H, W) images in the folder `$PROXTORCH_DATA/name`."""
-    folder = Path(os.environ.get("PROXTORCH_DATA", "data")) / name
-    paths = sorted(folder.glob(pattern))
-    if not paths:
-        raise SystemExit(f"no PNG files in {folder}: set PROXTORCH_DATA (see docs/benchmarks.md)")
-    return [read_image(path)[None] for path in paths]
+    return [read_image(path)[None] for path in sorted(folder(name).glob(pattern))]
 
 
 def training_views() -> list[Tensor]:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from proxtorch._warnings import ConvergenceWarning
     from proxtorch.kernels import backend
-    from proxtorch.models import NLTV, MumfordShah, PatchSimilarity, TotalVariation
+    from proxtorch.models import NLTV, MultiLabel, MumfordShah, PatchSimilarity, TotalVariation
 
 __version__ = "0.1.0"
 __all__ = [
     "NLTV",
     "ConvergenceWarning",
+    "MultiLabel",
     "MumfordShah",
     "PatchSimilarity",
     "TotalVariation",

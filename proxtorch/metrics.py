@@ -5,7 +5,7 @@ from torch import Tensor
 
 from proxtorch._checks import check_floating
 
-__all__ = ["estimate_noise", "jaccard", "psnr", "snr", "ssim"]
+__all__ = ["bad_pixels", "disparity_error", "estimate_noise", "jaccard", "psnr", "snr", "ssim"]
 
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
@@ -35,6 +35,22 @@ def jaccard(found: Tensor, reference: Tensor) -> Tensor:
     a, b = (found > 0.5).flatten(1), (reference > 0.5).flatten(1)
     union = (a | b).sum(1)
     return torch.where(union > 0, (a & b).sum(1) / union, 1.0)
+
+
+def bad_pixels(disparity: Tensor, truth: Tensor, threshold: float = 2.0) -> Tensor:
+    """The percentage of pixels that are off by more than `threshold`, where `truth` is finite."""
+    _check_pair(disparity, truth)
+    known = truth.isfinite()
+    bad = known & ~((disparity - truth).abs() <= threshold)
+    return 100 * bad.flatten(1).sum(1) / known.flatten(1).sum(1)
+
+
+def disparity_error(disparity: Tensor, truth: Tensor) -> Tensor:
+    """The mean absolute error, where `truth` is finite."""
+    _check_pair(disparity, truth)
+    known = truth.isfinite()
+    errors = (disparity - truth.masked_fill(~known, 0)).abs().masked_fill(~known, 0)
+    return errors.flatten(1).sum(1) / known.flatten(1).sum(1)
 
 
 def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:

@@ -14,7 +14,11 @@ Transpose = Callable[[State, State, State, State, int], None]
 
 
 class FusedStep(Protocol):
-    """One step of an iteration and its transpose, on contiguous buffers that the driver owns."""
+    """One step of an iteration and its transpose, on contiguous buffers that the driver owns.
+
+    One that sets `in_place` may be given its own state as `out`. Its residual then cannot use the
+    previous state.
+    """
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:

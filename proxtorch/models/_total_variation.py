@@ -22,7 +22,7 @@ from proxtorch.models._restoration.primal_dual import Norms, PrimalDual
 from proxtorch.solvers._driver import Callback, Result, State
 
 _NOISE_LAW = {"lam": (0.0712, 1.21)}
-_BLUR_LAW = {"lam": (0.04, 1.6)}
+_BLUR_LAW = {"lam": (0.0351, 1.60)}
 
 
 class GradientNorms(Norms):

@@ -112,6 +112,7 @@ def test_for_noise_is_near_the_best_weight(photograph, channels):
 
 def test_a_batch_equals_a_loop_and_a_warm_start_returns_at_once():
     z, lam, layer = blocks(3, 1, 24, 24), torch.tensor([0.01, 1.0, 0.05]), TotalVariation(1)
+    z[2] = 0.5  # solved before the first step
     together = layer.solve(z, lam=lam)
     assert together.iterations[1] > together.iterations[0]
     assert_close(together.x, torch.cat([layer(z[k : k + 1], lam=lam[k]) for k in range(3)]))

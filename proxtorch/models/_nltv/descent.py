@@ -5,7 +5,6 @@ the curvature, which for a divergence grows without bound towards black. So no p
 no dual variable on the edges.
 """
 
-import os
 from copy import copy
 from functools import cache, cached_property
 from typing import Any
@@ -25,15 +24,12 @@ from proxtorch.models._restoration.observation import Observation
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
 
-
-def _env(n, d):
-    return float(os.environ.get(n, d))
-
-
 # A divergence's pixels stay above this, where it is smooth.
 _FLOOR = 1e-8
 # They start above this fraction of the image's mean, and fall by at most this factor a step.
 _DARKEST_START, _STEEPEST_FALL = 1e-3, 0.5
+# These two affect only the speed, and were tuned on photographs.
+_GUESSED_CONVEXITY, _BALL_STIFFNESS = 0.01, 0.15
 
 
 @cache
@@ -78,7 +74,7 @@ class Descent(Iteration):
         self.edge, self.is_positive = edge_term(penalty, alpha), penalty != "squared"
         self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
         self._pixel, self._is_settled = _pixel_rule(self.is_positive), False
-        self.convexity = _env("CONV", 1.0 if seen.is_denoising else 3e-3)
+        self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
         kernels = find_kernels("graph_descent", u)
         self._make = kernels and kernels.step_maker(graph.neighbours, len(u))
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
@@ -179,7 +175,7 @@ class BallDescent(Descent):
         u = seen.start
         level = nonzero(flat(u).abs().mean(1))
         typical = self.edge(level, level, nonzero(flat(self.weights.sum(1)).mean(1)))[1]
-        self.bound = _env("BALL", 0.3) * lead(typical, u)
+        self.bound = _BALL_STIFFNESS * lead(typical, u)
         self.sigma, self._scaled_weights = (
             self.bound / seen.gain.square(),
             self.weights / self.bound,
@@ -189,7 +185,7 @@ class BallDescent(Descent):
         return u, u, torch.zeros_like(self.seen.z)
 
     def numbers(self, k: int) -> tuple[float, ...]:
-        return self.low, self.seen.high, 1.0, _env("MOM", 0.0)
+        return self.low, self.seen.high, 1.0, 0.0
 
     def step(self, state: State, k: int) -> State:
         old, y, q = state

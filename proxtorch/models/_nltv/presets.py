@@ -14,12 +14,12 @@ from proxtorch.models._restoration.observation import Observation
 
 # Each pair (a, p) means a·(σ/0.1)^p; the first is for denoising, and the second behind a blur.
 _LAWS = {
-    "guide": ((0.05, 1.3), (0.04, 1.6)),
-    "bandwidth": ((0.05, 1.0), (0.05, 0.5)),
-    "kl": ((1.0, 1.0), (0.5, 1.5)),
-    "squared": ((1.0, 1.0), (0.5, 1.5)),
-    "l2": ((0.1, 1.3), (0.05, 1.6)),
-    "linf": ((0.5, 1.3), (0.3, 1.6)),
+    "guide": ((0.0551, 1.36), (0.0236, 1.80)),
+    "bandwidth": ((0.0306, 0.84), (0.0289, 0.28)),
+    "kl": ((7.44, -0.33), (3.17, 0.90)),
+    "squared": ((4.87, -0.21), (1.8, 0.88)),
+    "l2": ((0.212, 0.81), (0.0676, 1.39)),
+    "linf": ((4.24, 0.45), (0.95, 1.55)),
 }
 # Half an 8-bit level.
 _LEAST_NOISE = 0.002

@@ -186,5 +186,9 @@ class PrimalDual(Iteration):
         """The gap that an error in the last digit of each pixel can make."""
         u = self.seen.start
         weight = flat(self.norms.lam * self.tau.rsqrt() * self.sigma.rsqrt()).mean(1)
+        if not self.seen.is_denoising:  # a force too weak to change a pixel is never balanced
+            weight = weight + self._box.diff()[:, 0] / (
+                4 * self.tau.reshape(-1) * self.pace(self._last)[0]
+            )
         size = self._box.abs().amax(1) * u.shape[1:].numel()
         return torch.finfo(u.dtype).eps * weight * size

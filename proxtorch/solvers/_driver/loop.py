@@ -10,7 +10,7 @@ from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, S
 
 
 class Stepper:
-    """Advances a state, between two buffers if the step is fused, and never writes the start."""
+    """Advances a state, in one or two buffers if the step is fused, and never writes the start."""
 
     def __init__(
         self, iteration: Iteration, fused: FusedStep | None, start: State, steps: int = 0
@@ -21,11 +21,12 @@ class Stepper:
         self._fused = fused
         self._samples = torch.arange(len(start[0]), device=start[0].device)
         self._stopped: Tensor | None = None
-        self._buffers = [] if fused is None else [buffers_like(start, k) for k in range(2)]
+        count = 0 if fused is None else 1 if getattr(fused, "in_place", False) else 2
+        self._buffers = [buffers_like(start, k) for k in range(count)]
 
     def advance(self) -> Progress:
         if self._fused is not None:
-            following = self._buffers[self.steps % 2]
+            following = self._buffers[self.steps % len(self._buffers)]
             self._fused.forward(self.state, following, self._samples, self.steps)
         else:
             following = self.iteration.step(self.state, self.steps)
@@ -45,9 +46,10 @@ class Stepper:
         """Leave these samples as they are from now on."""
         self._stopped = stopped
         self._samples = (~stopped).nonzero()[:, 0]
-        if self._fused is not None:
-            for spare, part in zip(self._buffers[self.steps % 2], self.state, strict=True):
-                spare[stopped] = part[stopped]
+        for buffer in self._buffers:
+            if buffer is not self.state:
+                for spare, part in zip(buffer, self.state, strict=True):
+                    spare[stopped] = part[stopped]
 
 
 @torch.no_grad()

@@ -94,7 +94,8 @@ class Solver(Weighted):
         if report is None:
             steps = self.iterations or 0
             with torch.no_grad():
-                stepper = Stepper(iteration, iteration.fused(), state, steps)
+                fused = None if iteration.certifies else iteration.fused()
+                stepper = Stepper(iteration, fused, state, steps)
                 residual = (
                     stepper.progress() if iteration.certifies else stepper.advance()
                 ).residual

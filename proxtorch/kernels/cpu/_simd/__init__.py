@@ -49,4 +49,5 @@ from proxtorch.kernels.cpu._simd.views import (
     part,
     scatter_add,
     sweep,
+    sweep_pairs,
 )

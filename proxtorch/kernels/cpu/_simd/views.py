@@ -71,21 +71,30 @@ def _constructor(kind: ColumnsType) -> Any:
 
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
-_free, guarded = _constructor(ColumnsType(False)), _constructor(ColumnsType(True))
+guarded = _constructor(ColumnsType(True))
 #: Twice as many, for long formulas that would otherwise wait on each result in turn.
 guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
 
 
-@inline
-def sweep(body: Any, width: int, *arguments: Any) -> None:
-    """Call `body(at, *arguments)` for the packs of a row. It may look one column to each side."""
-    first = 0
-    while first < width:
-        body(guarded(first, width), *arguments)
-        first += LANES
-        while first < width - LANES:
-            body(_free(first, width), *arguments)
-            first += LANES
+def _sweeper(lanes: int) -> Any:
+    at_border, within = (_constructor(ColumnsType(guard, lanes)) for guard in (True, False))
+
+    @inline
+    def sweep(body: Any, width: int, *arguments: Any) -> None:
+        first = 0
+        while first < width:
+            body(at_border(first, width), *arguments)
+            first += lanes
+            while first < width - lanes:
+                body(within(first, width), *arguments)
+                first += lanes
+
+    return sweep
+
+
+#: `sweep(body, width, *arguments)` calls `body(at, *arguments)` for the packs of a row. The body
+#: may look one column to each side. `sweep_pairs` has less overhead, for a short body.
+sweep, sweep_pairs = _sweeper(LANES), _sweeper(2 * LANES)
 
 
 def _shift(function: Any, emit: Any) -> None:

@@ -1,0 +1,61 @@
+"""The Middlebury scenes, and OpenCV's SGBM as the baseline."""
+
+from typing import NamedTuple
+
+import cv2
+import torch
+from _images import folder
+from torch import Tensor
+
+from proxtorch.io import read_disparity, read_image
+from proxtorch.models.stereo._repair import fill_from_background
+
+# Each scene's stored scale and largest disparity.
+EVALUATION = {
+    "teddy": (4, 59),
+    "cones": (4, 59),
+    "venus": (8, 23),
+    "sawtooth": (8, 23),
+    "bull": (8, 23),
+    "tsukuba": (16, 15),
+    "motorcycle": (1, 63),
+    "piano": (1, 63),
+}
+TRAINING = dict.fromkeys(("art", "dolls", "aloe", "baby1", "cloth1", "wood1"), (3, 79))
+TRAINING["artl"] = 1, 63
+
+
+class Scene(NamedTuple):
+    left: Tensor
+    right: Tensor
+    truth: Tensor
+    max_disparity: int
+
+
+def view(name: str, stem: str) -> Tensor:
+    return read_image(folder(f"stereo/{name}") / f"{stem}.png")[None]
+
+
+def scene(name: str, right: str = "right") -> Scene:
+    scale, largest = (EVALUATION | TRAINING)[name]
+    (path,) = folder(f"stereo/{name}").glob("disp_left.*")
+    return Scene(view(name, "left"), view(name, right), read_disparity(path, scale)[None], largest)
+
+
+def sgbm(left: Tensor, right: Tensor, max_disparity: int) -> Tensor:
+    """Eight paths, with the left border padded and holes filled from the background."""
+    count = -((max_disparity + 1) // -16) * 16
+    pixels = ((255 * x[0]).round().byte().permute(1, 2, 0).numpy() for x in (left, right))
+    pair = [cv2.copyMakeBorder(x, 0, 0, count, 0, cv2.BORDER_REPLICATE) for x in pixels]
+    matcher = cv2.StereoSGBM.create(
+        numDisparities=count,
+        blockSize=3,
+        P1=216,
+        P2=864,
+        uniquenessRatio=10,
+        speckleWindowSize=100,
+        speckleRange=2,
+        mode=cv2.STEREO_SGBM_MODE_HH,
+    )
+    disparity = torch.from_numpy(matcher.compute(*pair)[:, count:] / 16).float()[None, None]
+    return fill_from_background(disparity, disparity >= 0)

@@ -1,0 +1,174 @@
+"""One Chambolle-Pock step of the minimal splitting, which may overwrite its own input.
+
+A task sweeps a band of rows, and the dual update trails by one row. That of a band's last row needs
+the next band's first, so it waits for a second launch; until then it keeps the old value that the
+next band reads.
+"""
+
+from typing import Any, NamedTuple
+
+from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius
+from proxtorch.kernels.cpu._simd import (
+    LANES,
+    Columns,
+    Kernel,
+    View,
+    clamp,
+    full_like,
+    any_of,
+    guarded_pair,
+    inside,
+    largest,
+    maximum,
+    inline,
+    share,
+    sqrt,
+    sweep_pairs,
+    where,
+)
+
+#: In `Scratch.ahead`, a band's first row has a slot of its own after the two that alternate.
+FIRST = 2
+_FAR = 1e30
+
+
+class Scratch(NamedTuple):
+    #: (1, 3·tasks, Q − 1, W): rows of the extrapolated θ.
+    ahead: View
+    #: (tasks, Q − 1, W): a row on its way through the projection.
+    row: View
+    #: (tasks, 2, W): for each pixel, how many levels are 1, and how many are not 0.
+    ends: View
+    #: (tasks, Q − 1, lanes): where the last sweep of `_pool` opened a block.
+    opens: View
+
+
+@inline
+def _descend(at: Columns, problem: Problem, state: Any, s: Scratch, place: Any, tau: float) -> None:
+    task, b, i, level = place
+    s.row[task, level, at] = state[0][b, i, level, at] - tau * force_on(
+        at, problem, state, b, i, level
+    )
+
+
+@inline
+def _project(at: Columns, s: Scratch, task: int) -> None:
+    """With c the cumulative sums, the result is 1 up to argmax(c[k] − k), and 0 after argmax c."""
+    total = best_full = best = ones = nonzeros = count = full_like(s.row[task, 0, at], 0)
+    for level in range(s.row.shape[1]):
+        total, count = total + s.row[task, level, at], count + 1
+        ones, best_full = (
+            where(total - count > best_full, count, ones),
+            maximum(best_full, total - count),
+        )
+        nonzeros, best = where(total > best, count, nonzeros), maximum(best, total)
+    s.ends[task, 0, at], s.ends[task, 1, at] = ones, nonzeros
+    mixed = (nonzeros - ones > 1) & inside(at)
+    if any_of(mixed):
+        start, stop = -largest(where(mixed, -ones, -_FAR)), largest(where(mixed, nonzeros, 0))
+        _pool(at, s, task, (int(start), int(stop)), (ones, nonzeros))
+
+
+@inline
+def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any) -> None:
+    """Pool adjacent violators in all lanes at once, sweeping to and fro until none is left.
+
+    A sweep leaves each block's mean at its last level, where the next sweep meets it first.
+    """
+    (start, stop), lanes = levels, guarded_pair(0, 2 * LANES)
+    for level in range(start, stop):
+        value = where(ends[1] > level, s.row[task, level, at], -_FAR)
+        s.row[task, level, at] = where(ends[0] > level, _FAR, value)
+        s.opens[task, level, lanes] = 1.0
+    level, direction = start, 1
+    for _ in range(stop - start + 1):
+        value = total = length = full_like(ends[0], 0)
+        is_new, has_merged, changed = length == 0, length != 0, length != 0
+        for _ in range(stop - start):
+            value = where(is_new, s.row[task, level, at], value)
+            violates = is_new & ((value * length - total) * direction > 0)
+            joins = violates | ~is_new
+            total, length = value + where(joins, total, 0), 1 + where(joins, length, 0)
+            has_merged, changed = violates | (has_merged & joins), changed | violates
+            is_new = s.opens[task, level, lanes] > 0
+            s.row[task, level, at] = where(has_merged, total / length, value)
+            s.opens[task, level, lanes] = ~joins
+            level += direction
+        level, direction = level - direction, -direction
+        if not any_of(changed & inside(at)):
+            break
+
+
+@inline
+def _commit(at: Columns, old: View, out: View, s: Scratch, place: Any, slot: int) -> None:
+    task, b, i, level = place
+    # The bound by the level before keeps rounding from making a probability negative.
+    ceiling = out[b, i, level - 1, at] if level else 1.0
+    between = clamp(s.row[task, level, at], 0, ceiling)
+    new = where(s.ends[task, 0, at] > level, 1, where(s.ends[task, 1, at] > level, between, 0))
+    s.ahead[0, slot, level, at] = 2 * new - old[b, i, level, at]
+    out[b, i, level, at] = new
+
+
+@inline
+def _ascend(
+    at: Columns, problem: Problem, duals: Any, ahead: View, place: Any, sigma: float, is_potts: int
+) -> None:
+    (old, out), (b, i, q, slots) = duals, place
+    across, down = jumps(at, ahead, 0, slots, q, is_potts)
+    across, down = old[b, i, q, 0, at] + sigma * across, old[b, i, q, 1, at] + sigma * down
+    squares, limit = across * across + down * down, radius(at, problem, b, i, q, is_potts)
+    shrink = where(squares > limit * limit, limit / sqrt(squares), 1)
+    out[b, i, q, 0, at], out[b, i, q, 1, at] = shrink * across, shrink * down
+
+
+@inline
+def _slot(task: int, row: int, start: int) -> int:
+    return 3 * task + (FIRST if row == start else row % 2)
+
+
+@Kernel
+def step(task: int, tasks: int, problem: Problem, s: Scratch, arguments: Any, is_tail: int) -> None:
+    samples, state, out, tau, sigma = arguments
+    _, height, levels, width = state[0].shape
+    start, stop = share(task, tasks, samples.shape[0] * height)
+    for row in range(stop if is_tail else start, stop + is_tail):
+        slot = 3 * (task + 1) + FIRST if is_tail else _slot(task, row, start)
+        if not is_tail:
+            b, i = samples[row // height], row % height
+            for level in range(levels):
+                sweep_pairs(_descend, width, problem, state, s, (task, b, i, level), tau)
+            for first in range(0, width, 2 * LANES):
+                _project(guarded_pair(first, width), s, task)
+            for level in range(levels):
+                sweep_pairs(_commit, width, state[0], out[0], s, (task, b, i, level), slot)
+        if row > start:
+            b, i, above = (
+                samples[(row - 1) // height],
+                (row - 1) % height,
+                _slot(task, row - 1, start),
+            )
+            slots = above, slot if i < height - 1 else above
+            for q in range(levels + 1):
+                if problem.has_linear.value and q < levels:
+                    sweep_pairs(
+                        _ascend,
+                        width,
+                        problem,
+                        (state[1], out[1]),
+                        s.ahead,
+                        (b, i, q, slots),
+                        sigma,
+                        0,
+                    )
+                if problem.has_potts.value:
+                    sweep_pairs(
+                        _ascend,
+                        width,
+                        problem,
+                        (state[2], out[2]),
+                        s.ahead,
+                        (b, i, q, slots),
+                        sigma,
+                        1,
+                    )

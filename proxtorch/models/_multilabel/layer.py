@@ -1,0 +1,221 @@
+"""The labelling layer."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from proxtorch._batch import flat, lead, total
+from proxtorch._checks import (
+    FINITE,
+    NONNEGATIVE,
+    POSITIVE,
+    Number,
+    check_choice,
+    check_finite,
+    check_floating,
+    working_dtype,
+)
+from proxtorch._memory import check_fits
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.functional._operator import as_per_sample
+from proxtorch.models._inputs import weight_map
+from proxtorch.models._multilabel.iteration import SPLITTINGS, Lifting
+from proxtorch.models._multilabel.problem import LiftedProblem, probabilities
+from proxtorch.solvers._driver import Callback, Result, Solver, State
+
+# The scale of a problem with no regularisation at all: any small one gives each pixel's best label.
+_UNREGULARISED = 1e-6
+
+
+class MultiLabel(Solver):
+    """From (B, Q, H, W) costs to label probabilities p of that shape, which minimise
+
+        ⟨p, cost⟩ + lam·R(p) + smoothing/2·‖p‖².
+
+    Args:
+        lam: Larger values give larger regions. Or give `bound`, to impose R(p) ≤ bound instead.
+        penalty: R. `"potts"`, Σ TV(p[q]), charges any change of label alike. `"linear"`,
+            Σ gap·TV(Σ p[k] over k ≥ q), charges by the distance between the labels. `"both"` is the
+            linear one plus `potts` times the other.
+        potts: That factor, by default 1.
+        labels: The labels' increasing values, whose gaps the linear penalty uses; by default 0, 1, …
+        smoothing: Makes p a continuous function of the costs, as an implicit gradient needs.
+        splitting: `"minimal"`, which has fused kernels, `"intermediate"` or `"full"`.
+        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
+            the duality gap is at most `tol` times the energy above each pixel's least cost, for at
+            most `max_iter` steps, and differentiate implicitly to `backward_tol`.
+        learn: Which of `"lam"`, `"bound"`, `"potts"` and `"smoothing"` are trainable.
+    """
+
+    lam: Tensor
+
+    def __init__(
+        self,
+        lam: Number | None = None,
+        penalty: str = "potts",
+        *,
+        bound: Number | None = None,
+        potts: Number | None = None,
+        labels: Tensor | Sequence[float] | None = None,
+        smoothing: Number | None = None,
+        splitting: str = "minimal",
+        iterations: int | None = None,
+        tol: float = 1e-3,
+        max_iter: int = 100_000,
+        backward_tol: float | None = None,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(iterations, tol, max_iter, backward_tol)
+        check_choice("penalty", penalty, ("potts", "linear", "both"))
+        check_choice("splitting", splitting, SPLITTINGS)
+        if (lam is None) == (bound is None):
+            raise ValueError("give exactly one of lam and bound")
+        if potts is not None and penalty != "both":
+            raise ValueError(f"potts belongs to penalty 'both', not {penalty!r}")
+        potts = 1.0 if potts is None and penalty == "both" else potts
+        given = {"lam": lam, "bound": bound, "potts": potts, "smoothing": smoothing}
+        self._add_weights(learn, **{k: (v, NONNEGATIVE) for k, v in given.items() if v is not None})
+        self.penalty, self.splitting = penalty, splitting
+        self.labels = None if labels is None else checked_labels(labels)
+
+    def forward(
+        self,
+        cost: Tensor,
+        *,
+        lam: Number | None = None,
+        bound: Number | None = None,
+        weights: Tensor | None = None,
+        init: State | None = None,
+    ) -> Tensor:
+        """The probabilities; `argmax(1)` of them is a labelling.
+
+        `lam` or `bound` replaces the layer's: a scalar or (B,), or for `lam` also a (B, 1, H, W)
+        map. `weights` is such a map too, and multiplies each pixel's share of R. `init` is the
+        `.state` of an earlier result.
+        """
+        iteration = self._set_up(cost, lam, bound, weights)
+        state, _ = self._run(iteration, iteration.start(init))
+        return probabilities(iteration.levels(state)).to(cost.dtype)
+
+    def solve(
+        self,
+        cost: Tensor,
+        *,
+        lam: Number | None = None,
+        bound: Number | None = None,
+        weights: Tensor | None = None,
+        init: State | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Like calling the layer, with diagnostics."""
+        iteration = self._set_up(cost, lam, bound, weights)
+        fields = self._solve(iteration, iteration.start(init), history, callback)
+        return Result(x=probabilities(iteration.levels(fields["state"])).to(cost.dtype), **fields)
+
+    def _volumes_needed(self) -> int:
+        """About how many tensors of the costs' size a run without gradients adds."""
+        fused = self.splitting == "minimal" and "lam" in self._ranges
+        return (7 if self.penalty == "both" else 5) * (1 if fused else 4)
+
+    def _backward_tol(self) -> float:
+        return self.backward_tol or self.tol**0.6
+
+    def _set_up(
+        self,
+        cost: Tensor,
+        lam: Number | None,
+        bound: Number | None,
+        weights: Tensor | None,
+    ) -> Lifting:
+        _check_cost(cost)
+        advice = "use fewer labels, a smaller image or a smaller batch"
+        like = cost.new_empty(0, dtype=working_dtype(cost.dtype))
+        check_fits(tuple(cost.shape), like, self._volumes_needed(), advice)
+        check_finite("cost", cost, "give a forbidden label a large finite cost")
+        for name, value in (("lam", lam), ("bound", bound)):
+            if value is not None and name not in self._ranges:
+                raise TypeError(f"this layer was made without {name}, so it takes none at the call")
+        problem = self._problem(cost.to(like.dtype), lam, bound, weights)
+        if self.iterations is None and problem.smoothing is None and problem.slopes.requires_grad:
+            warnings.warn(
+                "MultiLabel's converged solution is nearly piecewise constant in the costs, so its "
+                "gradient is mostly zero; to train, set iterations= or smoothing=",
+                stacklevel=3,
+            )
+        return Lifting(problem, self.splitting)
+
+    def _problem(
+        self, cost: Tensor, lam: Number | None, bound: Number | None, weights: Tensor | None
+    ) -> LiftedProblem:
+        def own(name: str, value: Number | None = None) -> Tensor | None:
+            if name not in self._ranges:
+                return None
+            return as_per_sample(
+                name, (self._weight(name) if value is None else value, NONNEGATIVE), cost
+            )
+
+        gaps, limit, smoothing = self._gaps(cost), own("bound", bound), own("smoothing")
+        price = weight_map("weights", 1.0 if weights is None else weights, cost)
+        slopes = cost.transpose(1, 2).diff(dim=2).contiguous()
+        if limit is None:
+            price = price * weight_map("lam", self._weight("lam") if lam is None else lam, cost)
+        else:  # any multiple of R states the same bound, and this one is on the costs' scale
+            typical = nonzero(flat(slopes).abs().mean(1))
+            price, limit = price * lead(typical, cost), limit * typical
+        factor = own("potts")
+        linear = None if self.penalty == "potts" else price
+        potts = (
+            None
+            if self.penalty == "linear"
+            else price
+            if factor is None
+            else price * lead(factor, cost)
+        )
+        parts = [
+            flat(w).mean(1) * n for w, n in ((linear, gaps.mean()), (potts, 1)) if w is not None
+        ]
+        scale = sum(parts, cost.new_zeros(1) if smoothing is None else smoothing)
+        scale = torch.where(scale > 0, scale, _UNREGULARISED)
+
+        def scaled(x: Tensor | None) -> Tensor | None:
+            return None if x is None else (x if x.ndim > 1 else lead(x, cost)) / lead(scale, cost)
+
+        return LiftedProblem(
+            slopes / lead(scale, cost),
+            scaled(linear),
+            scaled(potts),
+            scaled(smoothing),
+            gaps,
+            None if limit is None else limit / scale,
+            scale,
+            total(cost.amin(1)),
+        )
+
+    def _gaps(self, cost: Tensor) -> Tensor:
+        if self.labels is None:
+            return cost.new_ones(cost.shape[1] - 1)
+        if len(self.labels) != cost.shape[1]:
+            raise ValueError(f"there are {len(self.labels)} labels but cost has {cost.shape[1]}")
+        return torch.tensor(self.labels, dtype=torch.float64).diff().to(cost)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, penalty={self.penalty!r}"
+
+
+def checked_labels(labels: Tensor | Sequence[float]) -> tuple[float, ...]:
+    values = torch.as_tensor(labels, dtype=torch.float64).detach()
+    FINITE.check("labels", values)
+    if values.ndim != 1 or len(values) == 0 or (values.diff() <= 0).any():
+        raise ValueError("labels must be a sequence of increasing numbers")
+    return tuple(values.tolist())
+
+
+def _check_cost(cost: Tensor) -> None:
+    check_floating("cost", cost)
+    if cost.ndim != 4 or cost.shape[1] < 2 or 0 in cost.shape[2:]:
+        raise ValueError(
+            f"cost must have shape (B, Q, H, W) with at least 2 labels, got {tuple(cost.shape)}"
+        )

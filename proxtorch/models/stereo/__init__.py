@@ -1,0 +1,20 @@
+"""Disparity from rectified views: the recommended pipeline, and the parts to build your own."""
+
+from proxtorch.models.stereo._costs import (
+    CensusCost,
+    CorrelationCost,
+    FeatureCost,
+    MatchingCost,
+    PowerCost,
+)
+from proxtorch.models.stereo._volume import cost_volume, visibility
+
+__all__ = [
+    "CensusCost",
+    "CorrelationCost",
+    "FeatureCost",
+    "MatchingCost",
+    "PowerCost",
+    "cost_volume",
+    "visibility",
+]

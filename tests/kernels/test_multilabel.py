@@ -1,0 +1,44 @@
+"""The fused step against the plain PyTorch one, in values, gradients and the duality gap."""
+
+import pytest
+import torch
+from helpers import assert_fused_matches_plain
+
+import proxtorch
+from proxtorch import MultiLabel
+
+pytestmark = pytest.mark.usefixtures("three_threads")
+
+
+def check(shape, penalty, dtype=torch.float64, tolerance=1e-9, **options):
+    cost = torch.rand(shape, dtype=dtype)
+    lam, labels = 0.3 * torch.rand_like(cost[:, :1]), torch.rand(shape[1]).cumsum(0)
+
+    def label(cost, lam, smoothing=None):
+        return MultiLabel(lam, penalty, labels=labels, smoothing=smoothing, iterations=14)
+
+    inputs = [cost, lam, *(torch.tensor(x, dtype=dtype) for x in options.values())]
+    assert_fused_matches_plain(lambda *x: label(*x)(x[0]), inputs, tolerance)
+    fused = label(*inputs).solve(cost)  # in place, as nothing requires a gradient
+    with proxtorch.backend("torch"):
+        plain = label(*inputs).solve(cost)
+    for name in ("x", "residual", "energy"):
+        torch.testing.assert_close(
+            getattr(fused, name), getattr(plain, name), atol=tolerance, rtol=tolerance
+        )
+
+
+@pytest.mark.parametrize("penalty", ["potts", "linear"])
+@pytest.mark.parametrize(
+    "shape", [(2, 9, 37, 31), (1, 2, 1, 1), (1, 3, 19, 1), (1, 20, 1, 1001), (1, 10, 3, 1001)]
+)
+def test_awkward_sizes(shape, penalty):
+    check(shape, penalty)
+
+
+def test_both_penalties_with_smoothing():
+    check((2, 9, 37, 31), "both", smoothing=0.1)
+
+
+def test_float32():
+    check((1, 5, 6, 19), "linear", torch.float32, 1e-4)
