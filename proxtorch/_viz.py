@@ -1,6 +1,7 @@
 """Figures for the command line."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -27,13 +28,24 @@ def with_contours(image: Tensor, edges: Tensor) -> Tensor:
     return torch.lerp(pale, red, edge_strength(edges))
 
 
-def save_panels(path: PathLike, panels: Sequence[Panel]) -> None:
-    """Save images side by side, at about their own resolution."""
+def in_colour(disparity: Tensor, low: float, high: float) -> Tensor:
+    """A (1, H, W) map as a (3, H, W) image, from blue when far to red when near; black at NaN."""
+    from matplotlib import colormaps
+
+    colours = colormaps["turbo"](((disparity[0] - low) / (high - low)).detach().cpu().numpy())
+    return torch.from_numpy(colours[..., :3]).permute(2, 0, 1).float()
+
+
+def save_panels(path: PathLike, rows: Sequence[Sequence[Panel]]) -> None:
+    """Save rows of images, with the first row at about its own resolution."""
     from matplotlib.figure import Figure
 
-    height, width = (size / 100 for size in panels[0].image.shape[1:])
-    figure = Figure(figsize=(len(panels) * (width + 0.1), height + 0.4), layout="constrained")
-    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+    width = rows[0][0].image.shape[2] / 100
+    heights = [width * row[0].image.shape[1] / row[0].image.shape[2] for row in rows]
+    size = len(rows[0]) * (width + 0.1), sum(heights) + 0.4 * len(rows)
+    figure = Figure(figsize=size, layout="constrained")
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False, height_ratios=heights)
+    for axes, panel in zip(grid.flat, chain(*rows), strict=True):
         axes.imshow(panel.image.detach().cpu().clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0))
         axes.set_title(panel.title)
         axes.set_axis_off()

@@ -5,12 +5,14 @@ import subprocess
 import sys
 import textwrap
 
+import pytest
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import proxtorch
+from proxtorch.cli import main
 
 
 def blocks(batch=1, channels=1, height=12, width=11, noise=0.05, dtype=torch.float64):
@@ -37,6 +39,13 @@ def assert_gradients_match_finite_differences(function, inputs, rtol=1e-4, step=
         numerical = (loss(step) - loss(-step)) / (2 * step)
         assert numerical.abs() > 1e-6, f"input {k} has no effect, so this would prove nothing"
         torch.testing.assert_close((gradient * direction).sum(), numerical, rtol=rtol, atol=0)
+
+
+def run(*arguments):
+    """Run the command line here, and return its exit status."""
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return stop.value.code
 
 
 def run_python(code, cwd=None, **environment):
@@ -87,3 +96,19 @@ class PeakMemory(TorchDispatchMode):
                 self.live[StorageWeakRef(x.untyped_storage())] = x.untyped_storage().nbytes()
         self.peak = max(self.peak, sum(self.live.values()))
         return result
+
+
+def layered_scene(position, height=48, width=96):
+    """The view from `position` of a textured square before a textured wall, and its disparity."""
+    generator = torch.Generator().manual_seed(1)
+    rows, columns = torch.arange(height)[:, None], torch.arange(width)
+
+    def texture(x, tint):
+        waves = torch.randn(3, 3, 30, 1, 1, generator=generator)
+        pattern = torch.sin(0.6 * waves[0] * x + 0.6 * waves[1] * rows + 6 * waves[2]).mean(1)
+        return torch.tensor(tint)[:, None, None] + 0.5 * pattern
+
+    far, near = columns + 3.3 * position, columns + 9.6 * position
+    on_square = (near >= 40) & (near < 66) & (rows >= 12) & (rows < 36)
+    image = torch.where(on_square, texture(near, (0.7, 0.6, 0.3)), texture(far, (0.3, 0.4, 0.6)))
+    return image.clamp(0, 1)[None], torch.where(on_square, 9.6, 3.3)[None, None]

@@ -2,7 +2,7 @@ import pytest
 import torch
 from skimage import data, metrics
 
-from proxtorch.metrics import estimate_noise, jaccard, psnr, snr, ssim
+from proxtorch.metrics import bad_pixels, disparity_error, estimate_noise, jaccard, psnr, snr, ssim
 
 CLEAN = torch.from_numpy(data.camera() / 255)[None, None]
 
@@ -33,3 +33,9 @@ def test_noise_estimate_with_and_without_holes():
 def test_unequal_shapes_are_not_broadcast():
     with pytest.raises(ValueError, match="one shape"):
         psnr(CLEAN, CLEAN[0])
+
+
+def test_disparity_errors_skip_unknown_pixels():
+    found, truth = torch.tensor([[1.0, 5, 9, 0]]), torch.tensor([[1.5, 2, torch.nan, 2]])
+    assert bad_pixels(found, truth).item() == pytest.approx(100 / 3)
+    assert disparity_error(found, truth).item() == pytest.approx(5.5 / 3)

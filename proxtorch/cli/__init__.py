@@ -8,11 +8,12 @@ import typer
 
 from proxtorch import __version__
 from proxtorch.cli._demo import demo
+from proxtorch.cli._disparity import disparity
 from proxtorch.cli._restore import restore
 from proxtorch.cli._smooth import smooth
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo, smooth, restore):
+for _command in (demo, smooth, restore, disparity):
     _app.command()(_command)
 
 
@@ -40,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             _app(arguments, prog_name="proxtorch")
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, MemoryError) as error:
             known = isinstance(error, OSError) and error.filename and error.strerror
             message = f"{error.filename}: {error.strerror}" if known else error  # type: ignore[union-attr]
             print(f"error: {message}", file=sys.stderr)

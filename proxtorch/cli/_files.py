@@ -21,13 +21,14 @@ Sigma = Annotated[
 ]
 
 
-def check_outputs(inputs: list[Path | None], outputs: list[Path | None]) -> None:
+def check_outputs(inputs: list[Path | None], images: list[Path | None], *others: Path | None) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace another file."""
     from proxtorch.io import _depths_for
 
     taken = [path for path in inputs if path is not None]
-    for path in filter(None, outputs):
-        _depths_for(path)
+    for path in filter(None, [*images, *others]):
+        if path in images:
+            _depths_for(path)
         if path.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder")
         if not path.resolve().parent.is_dir():

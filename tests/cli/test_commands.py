@@ -3,18 +3,11 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers import blocks, run_python
+from helpers import blocks, run, run_python
 from scipy import ndimage
 
-from proxtorch.cli import main
 from proxtorch.io import _read_with_depth, read_image, write_image
 from proxtorch.metrics import psnr
-
-
-def run(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(argument) for argument in arguments])
-    return stop.value.code
 
 
 @pytest.fixture

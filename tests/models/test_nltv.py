@@ -77,7 +77,9 @@ def test_each_penalty_and_form_matches_cvxpy(penalty, form):
 @pytest.mark.parametrize("solver", ["auto", "mlfbf", "chambolle_pock"])
 def test_each_solver_with_blur_a_mask_and_a_range(penalty, form, solver):
     options = {"blur": KERNEL, "value_range": (0.15, 0.8), "solver": solver, **form}
-    assert_matches_cvxpy(*small_problem(), penalty, mask=torch.rand(4, 5) > 0.2, **options)
+    z, graph = small_problem()
+    z = linops.Convolution(KERNEL)(z)
+    assert_matches_cvxpy(z, graph, penalty, mask=torch.rand(4, 5) > 0.2, **options)
 
 
 @pytest.mark.parametrize("penalty", ["linf", "squared", "chi2"])

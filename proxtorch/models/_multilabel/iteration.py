@@ -61,7 +61,7 @@ class Lifting(Iteration):
         fusable = problem.bound is None and not self.cones
         self._kernels = find_kernels("multilabel", problem.slopes) if fusable else None
 
-    def start(self, init: State | None) -> State:
+    def start(self, init: State | None, guess: Tensor | None) -> State:
         slopes, problem = self.problem.slopes, self.problem
         batch, height, count, width = slopes.shape
         counts = [
@@ -75,6 +75,9 @@ class Lifting(Iteration):
             *duals,
             *(zeros.expand_as(slopes) for _ in self.cones),
         )
+        if init is None and guess is not None:
+            below = torch.arange(count, device=slopes.device)[:, None]
+            return (guess.transpose(1, 2).to(slopes) - below).clamp_(0, 1), *cold[1:]
         if init is None:
             return cold
         # The gap certifies only duals within their bounds, which may have changed.

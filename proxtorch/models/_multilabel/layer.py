@@ -87,16 +87,17 @@ class MultiLabel(Solver):
         lam: Number | None = None,
         bound: Number | None = None,
         weights: Tensor | None = None,
+        start: Tensor | None = None,
         init: State | None = None,
     ) -> Tensor:
         """The probabilities; `argmax(1)` of them is a labelling.
 
         `lam` or `bound` replaces the layer's: a scalar or (B,), or for `lam` also a (B, 1, H, W)
-        map. `weights` is such a map too, and multiplies each pixel's share of R. `init` is the
-        `.state` of an earlier result.
+        map. `weights` is such a map too, and multiplies each pixel's share of R. `start` is a
+        (B, 1, H, W) guess of each label's index, and `init` the `.state` of an earlier result.
         """
         iteration = self._set_up(cost, lam, bound, weights)
-        state, _ = self._run(iteration, iteration.start(init))
+        state, _ = self._run(iteration, iteration.start(init, _checked_start(start, cost)))
         return probabilities(iteration.levels(state)).to(cost.dtype)
 
     def solve(
@@ -106,13 +107,14 @@ class MultiLabel(Solver):
         lam: Number | None = None,
         bound: Number | None = None,
         weights: Tensor | None = None,
+        start: Tensor | None = None,
         init: State | None = None,
         history: bool = False,
         callback: Callback | None = None,
     ) -> Result:
         """Like calling the layer, with diagnostics."""
         iteration = self._set_up(cost, lam, bound, weights)
-        fields = self._solve(iteration, iteration.start(init), history, callback)
+        fields = self._solve(iteration, iteration.start(init, _checked_start(start, cost)), history, callback)
         return Result(x=probabilities(iteration.levels(fields["state"])).to(cost.dtype), **fields)
 
     def _volumes_needed(self) -> int:
@@ -219,3 +221,13 @@ def _check_cost(cost: Tensor) -> None:
         raise ValueError(
             f"cost must have shape (B, Q, H, W) with at least 2 labels, got {tuple(cost.shape)}"
         )
+
+
+def _checked_start(start: Tensor | None, cost: Tensor) -> Tensor | None:
+    if start is None:
+        return None
+    shape = (len(cost), 1, *cost.shape[2:])
+    if not isinstance(start, Tensor) or start.shape != shape:
+        raise ValueError(f"start must be a tensor of label indices with shape {shape}")
+    check_finite("start", start)
+    return start

@@ -17,7 +17,6 @@ from proxtorch.functional._divergences import divergence
 from proxtorch.functional._elementwise import confine, nonzero
 from proxtorch.kernels import find_kernels
 from proxtorch.kernels._fused import FusedStep, call_fused
-from proxtorch.linops import NonlocalGraph
 from proxtorch.linops._nonlocal import AlongEdges
 from proxtorch.models._nltv.edge_terms import edge_term
 from proxtorch.models._restoration.observation import Observation
@@ -49,6 +48,8 @@ def _pixel_rule(positive: bool) -> Any:
         def confined(x: Tensor, before: Tensor) -> Tensor:
             if positive:
                 x = torch.where(x < _STEEPEST_FALL * before, _STEEPEST_FALL * before, x)
+                # Black stays put in the derivative, which would otherwise have no solution there.
+                x = torch.where(x < low + _FLOOR / 1000, low, x)
             return confine(x, low, high)
 
         stiffness = nonzero(known + 2 * curvature)
@@ -67,16 +68,16 @@ class Descent(Iteration):
     certifies = True
 
     def __init__(
-        self, seen: Observation, graph: NonlocalGraph, penalty: str, alpha: float | None
+        self, seen: Observation, neighbours: Tensor, weights: Tensor, penalty: str, alpha: float | None
     ) -> None:
         self.seen, self.penalty, self.alpha, u = seen, penalty, alpha, seen.start
-        self.weights, self.edges = graph.weights, AlongEdges(graph.neighbours)
+        self.weights, self.edges = weights, AlongEdges(neighbours)
         self.edge, self.is_positive = edge_term(penalty, alpha), penalty != "squared"
         self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
         self._pixel, self._is_settled = _pixel_rule(self.is_positive), False
         self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
         kernels = find_kernels("graph_descent", u)
-        self._make = kernels and kernels.step_maker(graph.neighbours, len(u))
+        self._make = kernels and kernels.step_maker(neighbours, len(u))
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
         self.bound = 1.0 if seen.operator is None else seen.gain.square()
         self._scaled_weights = self.weights if seen.operator is None else self.weights / self.bound
@@ -169,9 +170,9 @@ class BallDescent(Descent):
     certifies = False
 
     def __init__(
-        self, seen: Observation, graph: NonlocalGraph, penalty: str, alpha: float | None
+        self, seen: Observation, neighbours: Tensor, weights: Tensor, penalty: str, alpha: float | None
     ) -> None:
-        super().__init__(seen, graph, penalty, alpha)
+        super().__init__(seen, neighbours, weights, penalty, alpha)
         u = seen.start
         level = nonzero(flat(u).abs().mean(1))
         typical = self.edge(level, level, nonzero(flat(self.weights.sum(1)).mean(1)))[1]

@@ -231,9 +231,8 @@ class NLTV(Restoration):
             fast.check_every = 30
             return fast, fast.start(init)
         else:
-            weighted = NonlocalGraph(graph.neighbours, lam * graph.weights)
             kind = BallDescent if self._form == "sigma" else Descent
-            descent = kind(seen, weighted, self.penalty, self.alpha)
+            descent = kind(seen, graph.neighbours, lam * graph.weights, self.penalty, self.alpha)
             return descent, descent.start(init)
         solver = _SOLVERS[self.solver](objectives.data_and_range(seen) + term)
         general = solver._set_up(seen.start, None)

@@ -7,14 +7,19 @@ from proxtorch.models.stereo._costs import (
     MatchingCost,
     PowerCost,
 )
+from proxtorch.models.stereo._disparity import Disparity, DisparityResult
+from proxtorch.models.stereo._range import estimate_range
 from proxtorch.models.stereo._volume import cost_volume, visibility
 
 __all__ = [
     "CensusCost",
     "CorrelationCost",
+    "Disparity",
+    "DisparityResult",
     "FeatureCost",
     "MatchingCost",
     "PowerCost",
     "cost_volume",
+    "estimate_range",
     "visibility",
 ]

@@ -11,7 +11,7 @@ from proxtorch.models.stereo._costs import CensusCost
 from proxtorch.models.stereo._repair import agree, seen_from
 from proxtorch.models.stereo._volume import checked_views, cost_volume
 
-_FEWEST_MATCHES = 50
+_FEWEST_MATCHES, _STRAYS = 50, 0.03
 # A match counts if its cost is below this fraction of its pixel's mean.
 _DISTINCT = 0.45
 
@@ -32,7 +32,7 @@ def _matches(left: Tensor, right: Tensor, reach: float, width: int) -> tuple[lis
 
 
 def estimate_range(left: Tensor, right: Tensor) -> tuple[int, int]:
-    """The least and the largest disparity in a batch of pairs, with a margin.
+    """The least and largest disparity in a batch of pairs, with a margin; 0 if none is negative.
 
     It searches up to half the width, in both directions, on reduced images. So it can miss a small
     object that is much nearer than all else.
@@ -42,10 +42,13 @@ def estimate_range(left: Tensor, right: Tensor) -> tuple[int, int]:
     found = torch.cat(samples).sort().values
     if len(found) < _FEWEST_MATCHES:
         raise ValueError("the images have too few matches to estimate a range from; give one")
-    low, high = (found[round(share * (len(found) - 1))].item() for share in (0.002, 0.998))
-    margin, limit = 2 * step + 0.1 * (high - low), left.shape[3] - 1
-    floor = 0 if low >= -step else -limit  # a pair that is rectified as usual has none below zero
-    return max(math.floor(low - margin), floor), min(math.ceil(high + margin), limit)
+    # A few matches of the wrong sign are repeated texture, as a usual pair has none.
+    is_usual = (found < -step).float().mean() < _STRAYS
+    found = found[found >= 0] if is_usual else found
+    low, high = (found[round(share * (len(found) - 1))].item() for share in (0.001, 0.999))
+    margin, limit = 2 * step + 0.15 * max(high, -low), left.shape[3] - 1
+    least = 0 if is_usual else max(math.floor(low - margin), -limit)
+    return least, min(math.ceil(high + margin), limit)
 
 
 def looks_swapped(left: Tensor, right: Tensor, max_disparity: float) -> bool:

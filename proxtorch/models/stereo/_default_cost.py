@@ -1,0 +1,43 @@
+"""`Disparity`'s own matching cost, whose numbers were tuned on the training scenes."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from proxtorch.functional._elementwise import nonzero
+from proxtorch.models.stereo._costs import CensusCost, MatchingCost
+
+_CONTRAST = 0.17
+# Each part's share of the cost, and the value at which it is cut off.
+_CENSUS, _COLOUR, _SLOPE = (0.435, 0.5), (0.13, 0.15), (0.435, 0.03)
+
+
+def standardised(image: Tensor) -> Tensor:
+    """Each channel with mean 0 and one contrast, which undoes a change of exposure."""
+    centred = image - image.mean((2, 3), keepdim=True)
+    return centred * (_CONTRAST * nonzero(centred.square().mean((2, 3), keepdim=True)).rsqrt())
+
+
+class BlendedCost(MatchingCost):
+    """Census, colour and slope differences, each cut off; from 0 to 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.census = CensusCost()
+
+    def features(self, image: Tensor) -> Tensor:
+        """The census word, which float32 holds exactly; then two slopes and the colours."""
+        grey = pad(image.mean(1, keepdim=True), [1] * 4, mode="replicate")
+        across, down = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2], grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
+        colours = image * (3 / image.shape[1])
+        return torch.cat([self.census.features(image).to(image), across, down, colours], 1)
+
+    def compare(self, a: Tensor, b: Tensor) -> Tensor:
+        change = (a[:, 1:] - b[:, 1:]).abs()
+        parts = (
+            (self.census.compare(a[:, :1].int(), b[:, :1].int()).to(a), _CENSUS),
+            (change[:, :2].sum(1), _SLOPE),
+            (change[:, 2:].sum(1), _COLOUR),
+        )
+        first, *others = (x.clamp_max(limit) * (share / limit) for x, (share, limit) in parts)
+        return sum(others, first)

@@ -1,0 +1,180 @@
+"""The recommended stereo pipeline."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from proxtorch._checks import Number, is_readable, working_dtype
+from proxtorch._memory import check_fits
+from proxtorch.linops._stencils import gradient
+from proxtorch.models._multilabel.layer import MultiLabel
+from proxtorch.models.stereo._aggregation import aggregate
+from proxtorch.models.stereo._costs import MatchingCost
+from proxtorch.models.stereo._default_cost import BlendedCost, standardised
+from proxtorch.models.stereo._range import looks_swapped
+from proxtorch.models.stereo._readout import median_label, refined
+from proxtorch.models.stereo._repair import agree, fill_from_background, seen_from
+from proxtorch.models.stereo._volume import SHRINK, check_range, checked_views, cost_volume
+from proxtorch.solvers._driver import Callback, Result, State
+
+# All were tuned on the training scenes. The pairs are `aggregate`'s reach and contrast.
+_MATCHING, _VOTING = (8.0, 0.11), (6.0, 0.1)
+_EDGE_CONTRAST, _LEAST_WEIGHT = 0.08, 0.05
+# The cost of leaving the background's disparity in a hole: per pixel of disparity, up to this many.
+_PULL, _PULL_REACH = 0.005, 4
+_STEPS, _VOLUMES = 20, 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class DisparityResult(Result):
+    """Its diagnostics and its state are those of the labelling."""
+
+    #: (B, 1, H, W): false where the disparity is filled in, as at occlusions and mismatches.
+    valid: Tensor
+
+
+class Disparity(nn.Module):
+    """From a rectified pair to the left view's dense, sub-pixel disparity, (B, 1, H, W).
+
+    left(x) matches right(x − d). It averages matching costs over regions of like colour, drops those
+    that the other view disagrees with, labels the pixels with `MultiLabel`, and refines the result.
+
+    Args:
+        max_disparity: The largest disparity to look for.
+        min_disparity: The least, which may be negative.
+        lam: The weight of the linear penalty. Larger values give a smoother map.
+        cost: A `MatchingCost`, with values from about 0 to 1. It sees standardised images.
+        iterations: The labelling's steps, by default 20. Give `tol` instead to run it to that
+            duality gap, for at most `max_iter` steps; but train with fixed steps.
+        learn: `("lam",)` makes it trainable.
+    """
+
+    def __init__(
+        self,
+        max_disparity: int,
+        *,
+        min_disparity: int = 0,
+        lam: Number = 0.01,
+        cost: MatchingCost | None = None,
+        iterations: int | None = None,
+        tol: float | None = None,
+        max_iter: int = 10_000,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__()
+        for name, value in (("max_disparity", max_disparity), ("min_disparity", min_disparity)):
+            if not isinstance(value, Integral):
+                raise TypeError(f"{name} must be an integer, got {value!r}")
+        if max_disparity <= min_disparity:
+            raise ValueError(f"max_disparity must be above {min_disparity}, got {max_disparity}")
+        self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
+        self.cost = BlendedCost() if cost is None else cost
+        steps = _STEPS if iterations is None and tol is None else iterations
+        stop = {"iterations": steps, "tol": 1e-2 if tol is None else tol, "max_iter": max_iter}
+        self.labelling = MultiLabel(lam, "linear", learn=learn, **stop)  # type: ignore[arg-type]
+
+    @property
+    def lam(self) -> Tensor:
+        return self.labelling.lam
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("lam", "iterations", "tol", "max_iter"):
+            setattr(self.labelling, name, value)
+        else:
+            super().__setattr__(name, value)  # type: ignore[arg-type]
+
+    def forward(
+        self,
+        left: Tensor,
+        right: Tensor,
+        *,
+        views: Mapping[float, Tensor] | None = None,
+        lam: Number | None = None,
+        init: State | None = None,
+    ) -> Tensor:
+        """`views` has more aligned views by position, where `left` is at 0 and `right` at 1.
+
+        `lam` replaces the layer's: a scalar, (B,) or a (B, 1, H, W) map.
+        """
+        return self.solve(left, right, views=views, lam=lam, init=init).x
+
+    def solve(
+        self,
+        left: Tensor,
+        right: Tensor,
+        *,
+        views: Mapping[float, Tensor] | None = None,
+        lam: Number | None = None,
+        init: State | None = None,
+        history: bool = False,
+        callback: Callback | None = None,
+    ) -> DisparityResult:
+        """Like calling the layer, with the validity mask and diagnostics."""
+        if views and 1 in views:
+            raise ValueError("position 1 in views is the right view's")
+        others = self._checked(left, {1.0: right, **(views or {})})
+        if self.min_disparity >= 0 and is_readable(left) and looks_swapped(left, right, self.max_disparity):
+            warnings.warn(
+                "the pair looks swapped, as it matches far better at negative disparities; give "
+                "the left view first, or set min_disparity below zero",
+                stacklevel=2,
+            )
+        return self._estimate(left, others, lam=lam, init=init, history=history, callback=callback)
+
+    def each_view(self, views: Sequence[Tensor], positions: Sequence[float] | None = None) -> list[Tensor]:
+        """A map for every view, from all the others, in pixels per unit of position.
+
+        `positions` increase to the right, and are 0, 1, 2, … by default.
+        """
+        places = list(range(len(views))) if positions is None else list(positions)
+        if len(views) < 2 or len(places) != len(views) or len(set(places)) != len(places):
+            raise ValueError("views must be two or more images, and positions a distinct one for each")
+        maps = []
+        for own, reference in zip(places, views, strict=True):
+            others = {t - own: view for t, view in zip(places, views, strict=True) if t != own}
+            maps.append(self._estimate(reference, self._checked(reference, others)).x)
+        return maps
+
+    def _checked(self, reference: Tensor, views: Mapping[float, Tensor]) -> dict[float, Tensor]:
+        others = checked_views(reference, views, "left")
+        check_range(self.min_disparity, self.max_disparity, others, reference.shape[3])
+        shape = len(reference), self.max_disparity - self.min_disparity + 1, *reference.shape[2:]
+        check_fits(shape, reference.new_empty(0, dtype=working_dtype(reference.dtype)), _VOLUMES, SHRINK)
+        return others
+
+    def _estimate(self, left: Tensor, views: dict[float, Tensor], **options: object) -> DisparityResult:
+        image = standardised(left.to(working_dtype(left.dtype)))
+        cost, guess, valid = self._match(image, {t: standardised(x.to(image)) for t, x in views.items()})
+        contrast = gradient(image.detach()).abs().amax((1, 2))[:, None]
+        weights = _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-contrast / _EDGE_CONTRAST).exp()
+        labelled = self.labelling.solve(cost, weights=weights, start=guess, **options)  # type: ignore[arg-type]
+        report = {field.name: getattr(labelled, field.name) for field in fields(labelled)}
+        votes = aggregate(labelled.x, image, *_VOTING)
+        label = median_label(votes)
+        valid = valid & ((label - guess).abs() <= 1)
+        report["x"] = (refined(votes, cost, label, valid) + self.min_disparity).to(left.dtype)
+        return DisparityResult(valid=valid, **report)
+
+    def _match(self, image: Tensor, views: dict[float, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The costs to label, each pixel's best label with the holes filled, and which are not holes."""
+        labels = range(self.min_disparity, self.max_disparity + 1)
+        raw = cost_volume(image, views, labels, self.cost)
+        cost = aggregate(raw, image, *_MATCHING)
+        best = cost.detach().min(1, keepdim=True).indices
+        valid = torch.zeros_like(best, dtype=torch.bool)
+        # The furthest view on each side is the hardest test, and sees what the other side cannot.
+        for t in filter(None, (min(0, *views), max(0, *views))):
+            theirs = aggregate(seen_from(raw, labels, t), views[t], *_MATCHING).min(1, keepdim=True).indices
+            valid |= agree(best + labels[0], theirs + labels[0], t, 1)
+        del raw
+        guess = fill_from_background(best.to(image), valid)
+        distance = (torch.arange(len(labels), device=image.device)[:, None, None] - guess).abs_()
+        return torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL)), guess, valid
+
+    def extra_repr(self) -> str:
+        return f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"
