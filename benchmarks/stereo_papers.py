@@ -13,11 +13,23 @@ from proxtorch import Disparity, MultiLabel
 from proxtorch.metrics import bad_pixels, disparity_error
 from proxtorch.models.stereo import PowerCost, cost_volume, visibility
 
-# For each scene: the labels, the thesis's truncations for 0-255 images, and its bad-1 for each cost.
+# For each scene: the labels, the thesis's truncations for 0-255 images, and its bad-1 by cost.
 THESIS = {
-    "sawtooth": ((2, 9, 0.5), (8, 6), [(1.96, 1.23, 1.84, 1.31), (1.76, 1.16, 1.66, 1.28), (1.56, 1.08, 1.47, 1.27)]),
-    "teddy": ((6, 26, 1), (23, 19), [(5.70, 4.29, 5.37, 5.90), (5.33, 4.08, 5.02, 5.67), (4.59, 3.82, 4.33, 5.64)]),
-    "cones": ((2, 28, 1), (27, 25), [(7.34, 5.24, 6.96, 7.90), (4.71, 3.72, 4.44, 5.23), (4.04, 3.68, 3.81, 5.19)]),
+    "sawtooth": (
+        (2, 9, 0.5),
+        (8, 6),
+        [(1.96, 1.23, 1.84, 1.31), (1.76, 1.16, 1.66, 1.28), (1.56, 1.08, 1.47, 1.27)],
+    ),
+    "teddy": (
+        (6, 26, 1),
+        (23, 19),
+        [(5.70, 4.29, 5.37, 5.90), (5.33, 4.08, 5.02, 5.67), (4.59, 3.82, 4.33, 5.64)],
+    ),
+    "cones": (
+        (2, 28, 1),
+        (27, 25),
+        [(7.34, 5.24, 6.96, 7.90), (4.71, 3.72, 4.44, 5.23), (4.04, 3.68, 3.81, 5.19)],
+    ),
 }
 VIEWS = ((4,), (0, 4), (0, 1, 3, 4))
 # λ, as a share of the mean cost. It takes the place of the bound, which the thesis sets per scene.
@@ -31,22 +43,33 @@ def splittings() -> None:
     cost, lam = cost_volume(left, right, range(17), PowerCost()), 150 / 8**0.5
     best = MultiLabel(lam, iterations=5000).solve(cost).energy
     rows = []
-    for splitting, backend in [("full", "torch"), ("intermediate", "auto"), ("minimal", "torch"), ("minimal", "auto")]:
-        row = [splitting, "fused" if backend == "auto" else "plain"]
+    for name, splitting, on_levels, backend in [
+        ("full", "full", True, "auto"),
+        ("intermediate", "intermediate", True, "auto"),
+        ("minimal, on levels, plain path", "minimal", True, "torch"),
+        ("minimal, on levels, fused", "minimal", True, "auto"),
+        ("minimal, on p, fused (the default)", "minimal", False, "auto"),
+    ]:
+        row, options = [name], {"splitting": splitting, "on_levels": on_levels}
+        MultiLabel(lam, iterations=1, **options).solve(cost)  # compiles
         for steps in (100, 400):
             with proxtorch.backend(backend):
                 start = time.perf_counter()
-                result = MultiLabel(lam, splitting=splitting, iterations=steps).solve(cost)
+                result = MultiLabel(lam, iterations=steps, **options).solve(cost)
             seconds = time.perf_counter() - start
-            disorder = result.state[0].diff(dim=2).relu().norm()
+            disorder = result.state[0].diff(dim=2).relu().norm() if on_levels else 0
             row += [f"{(result.energy / best).item() - 1:.2%}", f"{disorder:.2f}", f"{seconds:.2f}"]
         rows.append(row)
-    header = [f"{what}, {k} steps" for k in (100, 400) for what in ("excess energy", "disorder", "s")]
-    print_table(["splitting", "path", *header], rows)
+    header = [
+        f"{what}, {k} steps" for k in (100, 400) for what in ("excess energy", "disorder", "s")
+    ]
+    print_table(["splitting", *header], rows)
 
 
 def label(left: Tensor, views: dict, labels: Tensor, cost: PowerCost, visible: dict) -> Tensor:
-    volume = cost_volume(255 * left, {t: 255 * x for t, x in views.items()}, labels, cost, visible=visible)
+    volume = cost_volume(
+        255 * left, {t: 255 * x for t, x in views.items()}, labels, cost, visible=visible
+    )
     if len(views) == 1:
         volume *= visible[1]
     lam = STRENGTH * volume.mean() / labels.diff().mean()
@@ -68,7 +91,10 @@ def many_views() -> None:
             found = [label(left, views, labels, cost, visible) for cost in costs]
             more = {t: x for t, x in views.items() if t != 1}
             found.append(Disparity(largest // 2 + 1)(left, views[1], views=more))
-            cells = [f"{disparity_error(x, seen).item():.2f}, {bad_pixels(x, seen, 1).item():.2f}" for x in found]
+            cells = [
+                f"{disparity_error(x, seen).item():.2f}, {bad_pixels(x, seen, 1).item():.2f}"
+                for x in found
+            ]
             beside = [f"{cell} ({figure:.2f})" for cell, figure in zip(cells, theirs, strict=False)]
             rows.append([name, len(views) + 1, *beside, cells[-1]])
     print_table(["", "views", "ℓ1", "truncated ℓ1", "ℓ1/2", "truncated ℓ1/2", "`Disparity`"], rows)

@@ -6,13 +6,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from proxtorch._warnings import ConvergenceWarning
     from proxtorch.kernels import backend
-    from proxtorch.models import NLTV, Disparity, MultiLabel, MumfordShah, PatchSimilarity, TotalVariation
+    from proxtorch.models import (
+        NLTV,
+        Disparity,
+        MultiLabel,
+        MumfordShah,
+        PatchSimilarity,
+        TotalVariation,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
     "NLTV",
     "ConvergenceWarning",
-    "Disparity", "MultiLabel",
+    "Disparity",
+    "MultiLabel",
     "MumfordShah",
     "PatchSimilarity",
     "TotalVariation",

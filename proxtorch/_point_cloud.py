@@ -6,13 +6,20 @@ from torch import Tensor
 
 from proxtorch.io import PathLike, _replacing
 
-_FIELDS = {"x": "float", "y": "float", "z": "float", "red": "uchar", "green": "uchar", "blue": "uchar"}
+_FIELDS = {
+    "x": "float",
+    "y": "float",
+    "z": "float",
+    "red": "uchar",
+    "green": "uchar",
+    "blue": "uchar",
+}
 
 
 def write_point_cloud(
     path: PathLike, disparity: Tensor, image: Tensor, valid: Tensor, focal: float, baseline: float
 ) -> None:
-    """A binary PLY of the valid pixels: x to the right, y down and z ahead of the image's centre."""
+    """A binary PLY of the valid pixels: x right, y down and z ahead of the image's centre."""
     keep = valid[0] & (disparity[0] > 0)
     (rows, columns), (height, width) = keep.nonzero().unbind(1), keep.shape
     scale = baseline / disparity[0][keep]

@@ -50,8 +50,8 @@ def test_pngsuite_agrees_with_pillow(data_folder):
 @pytest.mark.parametrize("name", ["map.pfm", "map.png", "map.npy"])
 def test_disparity_round_trip(tmp_path, name):
     disparity = torch.tensor([[[0.0, 1.25, 200.5], [torch.nan, 3.0, 7.75]]])
-    write_disparity(tmp_path / name, disparity)
-    found = read_disparity(tmp_path / name)
+    io.write_disparity(tmp_path / name, disparity)
+    found = io.read_disparity(tmp_path / name)
     torch.testing.assert_close(found, disparity, equal_nan=True, rtol=0, atol=1 / 256)
 
 
@@ -59,11 +59,11 @@ def test_pfm_is_bottom_up_in_either_byte_order_and_its_scale_does_not_count(tmp_
     for scale, kind in ((b"-0.003922", "<f4"), (b"2.0", ">f4")):
         values = np.array([[3, np.inf], [1, 2]], kind)
         (tmp_path / "map.pfm").write_bytes(b"Pf\n2 2\n" + scale + b"\n" + values.tobytes())
-        found = read_disparity(tmp_path / "map.pfm").nan_to_num(-1)
+        found = io.read_disparity(tmp_path / "map.pfm").nan_to_num(-1)
         assert found.tolist() == [[[1, 2], [3, -1]]]
 
 
 def test_a_png_refuses_disparities_that_it_cannot_hold(tmp_path):
     with pytest.raises(ValueError, match="use PFM or NPY"):
-        write_disparity(tmp_path / "map.png", torch.full((1, 2, 2), 300.0))
+        io.write_disparity(tmp_path / "map.png", torch.full((1, 2, 2), 300.0))
     assert not list(tmp_path.iterdir())

@@ -64,7 +64,9 @@ def disparity(
     if valid is not None:
         write_image(valid, result.valid[0].float())
     if cloud is not None and focal and baseline:
-        write_point_cloud(cloud, result.x[0] + offset, reference[0], result.valid[0], focal, baseline)
+        write_point_cloud(
+            cloud, result.x[0] + offset, reference[0], result.valid[0], focal, baseline
+        )
     print(f"wrote {output}: {result.valid.float().mean():.0%} of the pixels are valid")
     if expected is not None:
         print(describe_errors(result.x, expected))
@@ -118,7 +120,9 @@ def _check_size(path: Path, image: "Tensor", reference: "Tensor", name: str) -> 
         raise ValueError(f"{path} is {own} but {name} is {wanted}; they must have one size")
 
 
-def _search_range(left: "Tensor", right: "Tensor", low: int | None, high: int | None) -> tuple[int, int]:
+def _search_range(
+    left: "Tensor", right: "Tensor", low: int | None, high: int | None
+) -> tuple[int, int]:
     from proxtorch.models.stereo import estimate_range
 
     if high is not None:
@@ -126,7 +130,9 @@ def _search_range(left: "Tensor", right: "Tensor", low: int | None, high: int | 
     try:
         least, high = estimate_range(left, right)
     except ValueError:
-        raise ValueError("too few pixels match to estimate the range; pass --max-disparity") from None
+        raise ValueError(
+            "too few pixels match to estimate the range; pass --max-disparity"
+        ) from None
     if low is None and -least > 2 * max(high, 0):
         raise ValueError(
             f"the pair looks swapped, with disparities from {least} to {high}; give the left view "

@@ -21,7 +21,9 @@ Sigma = Annotated[
 ]
 
 
-def check_outputs(inputs: list[Path | None], images: list[Path | None], *others: Path | None) -> None:
+def check_outputs(
+    inputs: list[Path | None], images: list[Path | None], *others: Path | None
+) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace another file."""
     from proxtorch.io import _depths_for
 

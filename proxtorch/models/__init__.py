@@ -9,7 +9,8 @@ from proxtorch.models.stereo import Disparity
 
 __all__ = [
     "NLTV",
-    "Disparity", "MultiLabel",
+    "Disparity",
+    "MultiLabel",
     "MumfordShah",
     "MumfordShahResult",
     "NLTVResult",

@@ -24,14 +24,19 @@ def truth(tmp_path, monkeypatch):
 def test_each_format_with_an_estimated_range(truth, capsys, name):
     assert run("disparity", "left.png", "right.png", "-o", name, "--truth", "truth.pfm") == 0
     printed = float(re.search(r"bad-1 ([\d.]+)", capsys.readouterr().out)[1])
-    assert printed == pytest.approx(bad_pixels(read_disparity(name)[None], truth, 1).item(), abs=0.05)
+    assert printed == pytest.approx(
+        bad_pixels(read_disparity(name)[None], truth, 1).item(), abs=0.05
+    )
     assert printed < 2
 
 
 def test_more_views_a_preview_and_a_point_cloud(truth, tmp_path):
     options = "--max-disparity 15 --view=-1=before.png --preview colour.png --valid valid.png"
     cloud = "--cloud points.ply --focal 100 --baseline 0.5"
-    assert run("disparity", "left.png", "right.png", "-o", "out.pfm", *f"{options} {cloud}".split()) == 0
+    assert (
+        run("disparity", "left.png", "right.png", "-o", "out.pfm", *f"{options} {cloud}".split())
+        == 0
+    )
     assert read_image("colour.png").shape == (3, 48, 96)
     header, body = (tmp_path / "points.ply").read_bytes().split(b"end_header\n")
     points = np.frombuffer(body, [("place", "<f4", 3), ("colour", "u1", 3)])

@@ -41,4 +41,4 @@ def test_both_penalties_with_smoothing():
 
 
 def test_float32():
-    check((1, 5, 6, 19), "linear", torch.float32, 1e-4)
+    check((1, 5, 6, 19), "potts", torch.float32, 1e-4)

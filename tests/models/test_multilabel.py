@@ -60,6 +60,21 @@ def test_reaches_cvxpys_optimum(penalty, splitting):
     assert_matches_cvxpy(penalty, lam=0.08, splitting=splitting)
 
 
+def test_potts_on_levels_reaches_it_too_and_on_p_ignores_the_labels_order():
+    assert_matches_cvxpy("potts", lam=0.08, on_levels=True)
+    (cost, _), order, layer = random_problem(), [2, 0, 3, 1], MultiLabel(0.1, iterations=7)
+    assert_close(layer(cost[:, order]), layer(cost)[:, order])
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_a_start_at_the_answer_stays(penalty):
+    start = torch.full((1, 1, 4, 5), 2)
+    cost = torch.ones(1, 4, 4, 5).double().scatter(1, start, 0)
+    result = layer_for(penalty, lam=0.1).solve(cost, start=start)
+    assert result.iterations == 0
+    assert_close(result.x, 1 - cost)
+
+
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("options", [{"bound": 12.0}, {"lam": 0.08, "smoothing": 0.3}], ids=str)
 def test_bounded_and_smoothed_forms(penalty, options):

@@ -2,6 +2,9 @@
 
 Levels θ are (B, H, Q − 1, W), so that a row's labels lie together. The linear penalty's dual is
 (B, H, Q − 1, 2, W), and that of the Potts penalty, on p[q] = θ[q − 1] − θ[q], is (B, H, Q, 2, W).
+
+`on_simplex`, the variable is p itself. It takes the place of θ, with the costs as its slopes and
+the Potts penalty as its linear one.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +24,7 @@ class Problem(NamedTuple):
     has_linear: Fixed
     has_potts: Fixed
     has_smoothing: Fixed
+    on_simplex: Fixed
 
 
 @inline
@@ -51,7 +55,10 @@ def dual_force(at: Columns, problem: Problem, duals: Any, b: int, i: int, level:
 
 
 @inline
-def smoothing_force(at: Columns, levels: View, b: int, i: int, level: int, top: float) -> Pack:
+def smoothing_force(at: Columns, problem: Problem, levels: View, place: Any, top: float) -> Pack:
+    b, i, level = place
+    if problem.on_simplex.value:
+        return levels[b, i, level, at]
     return share_of(at, levels, b, i, level + 1, top) - share_of(at, levels, b, i, level, top)
 
 
@@ -60,7 +67,9 @@ def force_on(at: Columns, problem: Problem, state: Any, b: int, i: int, level: i
     """The Lagrangian's gradient in θ, for the state (θ, linear dual, Potts dual)."""
     force = problem.slopes[b, i, level, at] + dual_force(at, problem, state[1:], b, i, level)
     if problem.has_smoothing.value:
-        force += problem.smoothing[b, i, at] * smoothing_force(at, state[0], b, i, level, 1.0)
+        force += problem.smoothing[b, i, at] * smoothing_force(
+            at, problem, state[0], (b, i, level), 1.0
+        )
     return force
 
 

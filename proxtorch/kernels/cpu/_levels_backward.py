@@ -93,17 +93,31 @@ def _undo_projection(at: Columns, s: Trail, b: int, i: int) -> None:
 
 
 @inline
+def _undo_simplex(at: Columns, s: Trail, b: int, i: int) -> None:
+    """On the support, the cotangent less its mean there."""
+    total = count = full_like(s.moved[b, i, 0, at], 0)
+    for q in range(s.moved.shape[2]):
+        kept = s.following[b, i, q, at] > 0
+        total, count = total + where(kept, s.moved[b, i, q, at], 0), where(kept, count + 1, count)
+    for q in range(s.moved.shape[2]):
+        centred = s.moved[b, i, q, at] - total / count
+        s.moved[b, i, q, at] = where(s.following[b, i, q, at] > 0, centred, 0)
+
+
+@inline
 def _undo_descent(at: Columns, problem: Problem, s: Trail, sums: Sums, place: Any) -> None:
     task, b, i, level = place
     moved = s.moved[b, i, level, at]
     g_old = s.out[0][b, i, level, at] + moved
     if problem.has_smoothing.value:
         g_old -= (
-            s.tau * problem.smoothing[b, i, at] * smoothing_force(at, s.moved, b, i, level, 0.0)
+            s.tau
+            * problem.smoothing[b, i, at]
+            * smoothing_force(at, problem, s.moved, (b, i, level), 0.0)
         )
         if s.summing:
             sums.smoothing[task, b, i, at] -= (
-                s.tau * moved * smoothing_force(at, s.state[0], b, i, level, 1.0)
+                s.tau * moved * smoothing_force(at, problem, s.state[0], (b, i, level), 1.0)
             )
     s.out[0][b, i, level, at] = g_old
     if s.summing:
@@ -131,7 +145,10 @@ def step_backward(
             for level in range(levels):
                 sweep(_undo_extrapolation, width, problem, s, b, i, level)
             for first in range(0, width, LANES):
-                _undo_projection(guarded(first, width), s, b, i)
+                if problem.on_simplex.value:
+                    _undo_simplex(guarded(first, width), s, b, i)
+                else:
+                    _undo_projection(guarded(first, width), s, b, i)
             for level in range(levels):
                 sweep(_undo_descent, width, problem, s, sums, (task, b, i, level))
             continue

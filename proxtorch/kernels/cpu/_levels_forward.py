@@ -13,14 +13,14 @@ from proxtorch.kernels.cpu._simd import (
     Columns,
     Kernel,
     View,
+    any_of,
     clamp,
     full_like,
-    any_of,
-    guarded_pair,
+    guarded_quad,
+    inline,
     inside,
     largest,
     maximum,
-    inline,
     share,
     sqrt,
     sweep_pairs,
@@ -37,7 +37,7 @@ class Scratch(NamedTuple):
     ahead: View
     #: (tasks, Q − 1, W): a row on its way through the projection.
     row: View
-    #: (tasks, 2, W): for each pixel, how many levels are 1, and how many are not 0.
+    #: (tasks, 2, W): how many of a pixel's levels are 1, and how many not 0; or its threshold.
     ends: View
     #: (tasks, Q − 1, lanes): where the last sweep of `_pool` opened a block.
     opens: View
@@ -75,7 +75,7 @@ def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any
 
     A sweep leaves each block's mean at its last level, where the next sweep meets it first.
     """
-    (start, stop), lanes = levels, guarded_pair(0, 2 * LANES)
+    (start, stop), lanes = levels, guarded_quad(0, 4 * LANES)
     for level in range(start, stop):
         value = where(ends[1] > level, s.row[task, level, at], -_FAR)
         s.row[task, level, at] = where(ends[0] > level, _FAR, value)
@@ -85,13 +85,13 @@ def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any
         value = total = length = full_like(ends[0], 0)
         is_new, has_merged, changed = length == 0, length != 0, length != 0
         for _ in range(stop - start):
-            value = where(is_new, s.row[task, level, at], value)
-            violates = is_new & ((value * length - total) * direction > 0)
+            value = where(is_new, s.row[task, level, at] * direction, value)
+            violates = is_new & (value * length > total)
             joins = violates | ~is_new
             total, length = value + where(joins, total, 0), 1 + where(joins, length, 0)
             has_merged, changed = violates | (has_merged & joins), changed | violates
             is_new = s.opens[task, level, lanes] > 0
-            s.row[task, level, at] = where(has_merged, total / length, value)
+            s.row[task, level, at] = where(has_merged, total / length, value) * direction
             s.opens[task, level, lanes] = ~joins
             level += direction
         level, direction = level - direction, -direction
@@ -100,12 +100,33 @@ def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any
 
 
 @inline
-def _commit(at: Columns, old: View, out: View, s: Scratch, place: Any, slot: int) -> None:
-    task, b, i, level = place
-    # The bound by the level before keeps rounding from making a probability negative.
-    ceiling = out[b, i, level - 1, at] if level else 1.0
-    between = clamp(s.row[task, level, at], 0, ceiling)
-    new = where(s.ends[task, 0, at] > level, 1, where(s.ends[task, 1, at] > level, between, 0))
+def _find_threshold(at: Columns, s: Scratch, task: int) -> None:
+    """What the projection on the simplex takes off each entry, by Michelot's method."""
+    threshold = s.row[task, 0, at]
+    for q in range(1, s.row.shape[1]):
+        threshold = maximum(threshold, s.row[task, q, at])
+    threshold, last_count = threshold - 1, full_like(threshold, 0)
+    for _ in range(s.row.shape[1] + 1):
+        excess = count = full_like(threshold, 0)
+        for q in range(s.row.shape[1]):
+            above = s.row[task, q, at] - threshold
+            excess, count = excess + maximum(above, 0), where(above > 0, count + 1, count)
+        if not any_of(count != last_count):
+            break
+        threshold, last_count = threshold + maximum((excess - 1) / count, 0), count
+    s.ends[task, 0, at] = threshold
+
+
+@inline
+def _commit(at: Columns, problem: Problem, old: View, out: View, s: Scratch, place: Any) -> None:
+    task, b, i, level, slot = place
+    value = s.row[task, level, at]
+    if problem.on_simplex.value:
+        new = maximum(value - s.ends[task, 0, at], 0)
+    else:
+        # The bound by the level before keeps rounding from making a probability negative.
+        value = clamp(value, 0, out[b, i, level - 1, at] if level else 1.0)
+        new = where(s.ends[task, 0, at] > level, 1, where(s.ends[task, 1, at] > level, value, 0))
     s.ahead[0, slot, level, at] = 2 * new - old[b, i, level, at]
     out[b, i, level, at] = new
 
@@ -138,10 +159,13 @@ def step(task: int, tasks: int, problem: Problem, s: Scratch, arguments: Any, is
             b, i = samples[row // height], row % height
             for level in range(levels):
                 sweep_pairs(_descend, width, problem, state, s, (task, b, i, level), tau)
-            for first in range(0, width, 2 * LANES):
-                _project(guarded_pair(first, width), s, task)
+            for first in range(0, width, 4 * LANES):
+                if problem.on_simplex.value:
+                    _find_threshold(guarded_quad(first, width), s, task)
+                else:
+                    _project(guarded_quad(first, width), s, task)
             for level in range(levels):
-                sweep_pairs(_commit, width, state[0], out[0], s, (task, b, i, level), slot)
+                sweep_pairs(_commit, width, problem, state[0], out[0], s, (task, b, i, level, slot))
         if row > start:
             b, i, above = (
                 samples[(row - 1) // height],

@@ -1,6 +1,5 @@
 """The fused step of `MultiLabel`'s minimal splitting, and its duality gap."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -36,7 +35,7 @@ class Step:
         self,
         inputs: State,
         gaps: Tensor,
-        present: tuple[bool, bool, bool],
+        present: tuple[bool, ...],
         steps: tuple[float, float],
     ) -> None:
         self.inputs, self._steps, slopes = inputs, steps, inputs[0]
@@ -50,7 +49,7 @@ class Step:
                 task_scratch(slopes, 3 * tasks, levels, width)[None],
                 task_scratch(slopes, tasks, levels, width),
                 task_scratch(slopes, tasks, 2, width),
-                task_scratch(slopes, tasks, levels, 2 * LANES),
+                task_scratch(slopes, tasks, levels, 4 * LANES),
             )
         )
 
@@ -112,8 +111,11 @@ def _add_level(at: Columns, problem: Problem, state: Any, work: View, place: Any
     if is_level:
         force, slope = force_on(at, problem, state, b, i, q), problem.slopes[b, i, q, at]
         gap, energy = gap + force * state[0][b, i, q, at], energy + slope * state[0][b, i, q, at]
-        force, slope = work[task, _FORCE, at] + force, work[task, _COST, at] + slope
-        work[task, _FORCE, at], work[task, _COST, at] = force, slope
+        if not problem.on_simplex.value:
+            force, slope = work[task, _FORCE, at] + force, work[task, _COST, at] + slope
+            work[task, _FORCE, at], work[task, _COST, at] = force, slope
+        elif q == 0:
+            work[task, _LEAST_FORCE, at], work[task, _LEAST_COST, at] = force, slope
         work[task, _LEAST_FORCE, at] = minimum(work[task, _LEAST_FORCE, at], force)
         work[task, _LEAST_COST, at] = minimum(work[task, _LEAST_COST, at], slope)
     for is_potts in range(2):
@@ -123,8 +125,12 @@ def _add_level(at: Columns, problem: Problem, state: Any, work: View, place: Any
             price = radius(at, problem, b, i, q, is_potts) * sqrt(across * across + down * down)
             gap += price - across * dual[b, i, q, 0, at] - down * dual[b, i, q, 1, at]
             energy += price
-    if problem.has_smoothing.value:
-        p = share_of(at, state[0], b, i, q, 1.0)
+    if problem.has_smoothing.value and (is_level or not problem.on_simplex.value):
+        p = (
+            state[0][b, i, q, at]
+            if problem.on_simplex.value
+            else share_of(at, state[0], b, i, q, 1.0)
+        )
         energy += problem.smoothing[b, i, at] * p * p * 0.5
     work[task, _GAP, at], work[task, _ENERGY, at] = gap, energy
 

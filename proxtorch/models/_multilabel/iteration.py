@@ -1,7 +1,6 @@
 """Chambolle-Pock on the lifted problem, with the three splittings of Pustelnik and Condat."""
 
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,22 +9,18 @@ from torch import Tensor
 
 from proxtorch._batch import flat, lead, ratio, total
 from proxtorch._checks import is_readable
-from proxtorch.functional import project_box, project_isotonic, project_l2_ball
+from proxtorch.functional import project_box, project_l2_ball
 from proxtorch.functional._elementwise import nonzero
 from proxtorch.functional._groups import norm
 from proxtorch.kernels import find_kernels
 from proxtorch.kernels._fused import FusedStep
-from proxtorch.models._multilabel.problem import LiftedProblem, vertex_gap
+from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem, in_order
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
 
 # For weights near 1. The paper finds about the same.
 _PRIMAL_STEP = 0.2
 _NEWTON_STEPS = 50
-
-
-def _order(levels: Tensor) -> Tensor:
-    return project_isotonic(levels, 2, increasing=False)
 
 
 def _order_pairs(levels: Tensor, first: int) -> Tensor:
@@ -35,14 +30,10 @@ def _order_pairs(levels: Tensor, first: int) -> Tensor:
     return levels + torch.nn.functional.pad(rise, (0, 0, 1, 1)).diff(dim=2)
 
 
-def feasible(levels: Tensor) -> Tensor:
-    return project_box(_order(levels), 0.0, 1.0)
-
-
 #: The projections on the order constraints that each splitting gives a dual variable.
 SPLITTINGS: dict[str, list[Callable[[Tensor], Tensor]]] = {
     "minimal": [],
-    "intermediate": [_order],
+    "intermediate": [in_order],
     "full": [partial(_order_pairs, first=0), partial(_order_pairs, first=1)],
 }
 
@@ -64,20 +55,15 @@ class Lifting(Iteration):
     def start(self, init: State | None, guess: Tensor | None) -> State:
         slopes, problem = self.problem.slopes, self.problem
         batch, height, count, width = slopes.shape
-        counts = [
-            n for n, w in ((count, problem.linear), (count + 1, problem.potts)) if w is not None
-        ]
-        zeros = slopes.new_zeros(width)
-        even = torch.linspace(1, 0, count + 2, dtype=slopes.dtype, device=slopes.device)[1:-1, None]
-        duals = (zeros.expand(batch, height, n, 2, width) for n in counts)
-        cold = (
-            (even + zeros).expand_as(slopes),
-            *duals,
-            *(zeros.expand_as(slopes) for _ in self.cones),
+        sizes = (count, problem.linear), (count + 1, problem.potts)
+        counts, zeros = [n for n, weight in sizes if weight is not None], slopes.new_zeros(width)
+        first = (
+            problem.start(None) + zeros
+            if guess is None
+            else problem.start(guess.transpose(1, 2).to(slopes))
         )
-        if init is None and guess is not None:
-            below = torch.arange(count, device=slopes.device)[:, None]
-            return (guess.transpose(1, 2).to(slopes) - below).clamp_(0, 1), *cold[1:]
+        duals = (zeros.expand(batch, height, n, 2, width) for n in counts)
+        cold = first.expand_as(slopes), *duals, *(zeros.expand_as(slopes) for _ in self.cones)
         if init is None:
             return cold
         # The gap certifies only duals within their bounds, which may have changed.
@@ -92,7 +78,7 @@ class Lifting(Iteration):
     def step(self, state: State, k: int) -> State:
         (tau, sigma), (old, duals, splits) = self.steps, self._parts(state)
         moved = old - tau * sum(splits, self._force(old, duals))
-        levels = project_box(moved, 0.0, 1.0) if self.cones else feasible(moved)
+        levels = project_box(moved, 0.0, 1.0) if self.cones else self.problem.project(moved)
         ahead = 2 * levels - old
         risen = [
             y + sigma * D(ahead) for y, D in zip(duals, self.problem.variations(), strict=True)
@@ -122,11 +108,11 @@ class Lifting(Iteration):
         problem, absent = self.problem, self.problem.slopes.new_zeros(1, 1, 1, 1)
         weights = problem.linear, problem.potts, problem.smoothing
         inputs = problem.slopes, *(absent if w is None else w for w in weights)
-        present = tuple(w is not None for w in weights)
+        present = *(w is not None for w in weights), isinstance(problem, SimplexProblem)
         return self._kernels.Step(inputs, problem.gaps, present, self.steps)
 
     def levels(self, state: State) -> Tensor:
-        return feasible(state[0]) if self.cones else state[0]
+        return self.problem.project(state[0]) if self.cones else state[0]
 
     def energy(self, state: State) -> Tensor:
         problem = self.problem
@@ -148,7 +134,7 @@ class Lifting(Iteration):
         levels, duals, bound = self.levels(state), self._parts(state)[1], self.problem.bound
         pairs = list(zip(duals, self.problem.variations(), strict=True))
         work = torch.stack([total(y * D(levels)) for y, D in pairs]).sum(0)
-        gap = vertex_gap(self._force(levels, duals), levels) - rounding
+        gap = self.problem.vertex_gap(self._force(levels, duals), levels) - rounding
         price, above = self._price(levels), self.problem.smooth_value(levels)
         if bound is None:
             return ratio((gap + price - work).relu(), above + price)
@@ -163,7 +149,7 @@ class Lifting(Iteration):
 
 
 def _multiplier(duals: list[Tensor], radii: list[Tensor], budget: Tensor) -> Tensor:
-    """(B,): the least t ≥ 0 with Σ radius·max(‖dual‖ − t·radius, 0) ≤ budget, by Newton's method."""
+    """(B,): the least t ≥ 0 with Σ radius·max(‖dual‖ − t·radius, 0) ≤ budget, by Newton steps."""
     sizes = [norm(y, (3,)) for y in duals]
     weights = torch.cat([flat(r.expand_as(size)) for r, size in zip(radii, sizes, strict=True)], 1)
     lengths = torch.cat([flat(size) for size in sizes], 1)

@@ -10,7 +10,6 @@ from proxtorch._batch import flat, lead, total
 from proxtorch._checks import (
     FINITE,
     NONNEGATIVE,
-    POSITIVE,
     Number,
     check_choice,
     check_finite,
@@ -22,7 +21,7 @@ from proxtorch.functional._elementwise import nonzero
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.models._inputs import weight_map
 from proxtorch.models._multilabel.iteration import SPLITTINGS, Lifting
-from proxtorch.models._multilabel.problem import LiftedProblem, probabilities
+from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem
 from proxtorch.solvers._driver import Callback, Result, Solver, State
 
 # The scale of a problem with no regularisation at all: any small one gives each pixel's best label.
@@ -40,9 +39,11 @@ class MultiLabel(Solver):
             Σ gap·TV(Σ p[k] over k ≥ q), charges by the distance between the labels. `"both"` is the
             linear one plus `potts` times the other.
         potts: That factor, by default 1.
-        labels: The labels' increasing values, whose gaps the linear penalty uses; by default 0, 1, …
+        labels: The labels' increasing values, whose gaps the linear penalty uses, or 0, 1, …
         smoothing: Makes p a continuous function of the costs, as an implicit gradient needs.
         splitting: `"minimal"`, which has fused kernels, `"intermediate"` or `"full"`.
+        on_levels: Whether the minimal splitting of the Potts penalty steps in the cumulative sums
+            of p, as in the paper and for the other penalties. Steps in p itself converge faster.
         iterations: Run exactly this many steps and differentiate through them. Otherwise run until
             the duality gap is at most `tol` times the energy above each pixel's least cost, for at
             most `max_iter` steps, and differentiate implicitly to `backward_tol`.
@@ -61,6 +62,7 @@ class MultiLabel(Solver):
         labels: Tensor | Sequence[float] | None = None,
         smoothing: Number | None = None,
         splitting: str = "minimal",
+        on_levels: bool = False,
         iterations: int | None = None,
         tol: float = 1e-3,
         max_iter: int = 100_000,
@@ -78,6 +80,7 @@ class MultiLabel(Solver):
         given = {"lam": lam, "bound": bound, "potts": potts, "smoothing": smoothing}
         self._add_weights(learn, **{k: (v, NONNEGATIVE) for k, v in given.items() if v is not None})
         self.penalty, self.splitting = penalty, splitting
+        self._on_simplex = (penalty, splitting, on_levels) == ("potts", "minimal", False)
         self.labels = None if labels is None else checked_labels(labels)
 
     def forward(
@@ -98,7 +101,7 @@ class MultiLabel(Solver):
         """
         iteration = self._set_up(cost, lam, bound, weights)
         state, _ = self._run(iteration, iteration.start(init, _checked_start(start, cost)))
-        return probabilities(iteration.levels(state)).to(cost.dtype)
+        return iteration.problem.probabilities(iteration.levels(state)).to(cost.dtype)
 
     def solve(
         self,
@@ -114,8 +117,13 @@ class MultiLabel(Solver):
     ) -> Result:
         """Like calling the layer, with diagnostics."""
         iteration = self._set_up(cost, lam, bound, weights)
-        fields = self._solve(iteration, iteration.start(init, _checked_start(start, cost)), history, callback)
-        return Result(x=probabilities(iteration.levels(fields["state"])).to(cost.dtype), **fields)
+        fields = self._solve(
+            iteration, iteration.start(init, _checked_start(start, cost)), history, callback
+        )
+        return Result(
+            x=iteration.problem.probabilities(iteration.levels(fields["state"])).to(cost.dtype),
+            **fields,
+        )
 
     def _volumes_needed(self) -> int:
         """About how many tensors of the costs' size a run without gradients adds."""
@@ -161,11 +169,14 @@ class MultiLabel(Solver):
 
         gaps, limit, smoothing = self._gaps(cost), own("bound", bound), own("smoothing")
         price = weight_map("weights", 1.0 if weights is None else weights, cost)
-        slopes = cost.transpose(1, 2).diff(dim=2).contiguous()
+        rows, least = cost.transpose(1, 2), cost.amin(1)
+        slopes = (
+            rows - least[:, :, None].detach() if self._on_simplex else rows.diff(dim=2)
+        ).contiguous()
         if limit is None:
             price = price * weight_map("lam", self._weight("lam") if lam is None else lam, cost)
         else:  # any multiple of R states the same bound, and this one is on the costs' scale
-            typical = nonzero(flat(slopes).abs().mean(1))
+            typical = nonzero(flat(cost.diff(dim=1)).abs().mean(1))
             price, limit = price * lead(typical, cost), limit * typical
         factor = own("potts")
         linear = None if self.penalty == "potts" else price
@@ -176,6 +187,8 @@ class MultiLabel(Solver):
             if factor is None
             else price * lead(factor, cost)
         )
+        if self._on_simplex:
+            linear, potts, gaps = potts, None, cost.new_ones(cost.shape[1])
         parts = [
             flat(w).mean(1) * n for w, n in ((linear, gaps.mean()), (potts, 1)) if w is not None
         ]
@@ -185,7 +198,7 @@ class MultiLabel(Solver):
         def scaled(x: Tensor | None) -> Tensor | None:
             return None if x is None else (x if x.ndim > 1 else lead(x, cost)) / lead(scale, cost)
 
-        return LiftedProblem(
+        return (SimplexProblem if self._on_simplex else LiftedProblem)(
             slopes / lead(scale, cost),
             scaled(linear),
             scaled(potts),
@@ -193,7 +206,7 @@ class MultiLabel(Solver):
             gaps,
             None if limit is None else limit / scale,
             scale,
-            total(cost.amin(1)),
+            total(least),
         )
 
     def _gaps(self, cost: Tensor) -> Tensor:

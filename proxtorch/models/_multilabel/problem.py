@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, total
+from proxtorch._batch import total
+from proxtorch.functional import project_box, project_isotonic, project_simplex
 from proxtorch.functional._groups import norm
 from proxtorch.linops._stencils import difference, difference_adjoint
 
@@ -19,13 +20,8 @@ def shares(levels: Tensor) -> Tensor:
     return -torch.diff(levels, dim=2, prepend=ones, append=0 * ones)
 
 
-def probabilities(levels: Tensor) -> Tensor:
-    """p as (B, Q, H, W), with no other volume made on the way."""
-    batch, height, count, width = levels.shape
-    p = levels.new_ones(batch, count + 1, height, width)
-    p[:, 1:] = levels.transpose(1, 2)
-    p[:, :-1] -= levels.transpose(1, 2)
-    return p
+def in_order(levels: Tensor) -> Tensor:
+    return project_isotonic(levels, 2, increasing=False)
 
 
 @dataclass(frozen=True)
@@ -65,6 +61,8 @@ class LiftedProblem:
     scale: Tensor
     floor: Tensor
 
+    shares = staticmethod(shares)
+
     def variations(self) -> list[Variation]:
         found = []
         if self.linear is not None:
@@ -74,18 +72,62 @@ class LiftedProblem:
             found.append(Variation(True, self.potts.transpose(1, 2)[:, :, :, None]))
         return found
 
-    def gradient(self, levels: Tensor) -> Tensor:
+    def gradient(self, x: Tensor) -> Tensor:
         if self.smoothing is None:
             return self.slopes
-        return self.slopes + self.smoothing * shares(levels).diff(dim=2)
+        return self.slopes + self.smoothing * shares(x).diff(dim=2)
 
-    def smooth_value(self, levels: Tensor) -> Tensor:
-        value = vertex_gap(self.slopes, levels)
+    def smooth_value(self, x: Tensor) -> Tensor:
+        value = self.vertex_gap(self.slopes, x)
         if self.smoothing is None:
             return value
-        return value + total(self.smoothing * shares(levels).square()) / 2
+        return value + total(self.smoothing * self.shares(x).square()) / 2
+
+    def vertex_gap(self, force: Tensor, x: Tensor) -> Tensor:
+        """(B,): how far ⟨force, x⟩ is above its least over all labellings."""
+        return total((force * x).sum(2) + (-force.cumsum(2)).amax(2).relu())
+
+    def project(self, x: Tensor) -> Tensor:
+        return project_box(in_order(x), 0.0, 1.0)
+
+    def start(self, guess: Tensor | None) -> Tensor:
+        """All labels alike, as one row that broadcasts; or the labels of a (B, H, 1, W) guess."""
+        count = self.slopes.shape[2]
+        below = torch.arange(count, device=self.slopes.device).to(self.slopes)[:, None]
+        return (count - below) / (count + 1) if guess is None else (guess - below).clamp_(0, 1)
+
+    def probabilities(self, x: Tensor) -> Tensor:
+        """p as (B, Q, H, W), with no other volume made on the way."""
+        batch, height, count, width = x.shape
+        p = x.new_ones(batch, count + 1, height, width)
+        p[:, 1:] = x.transpose(1, 2)
+        p[:, :-1] -= x.transpose(1, 2)
+        return p
 
 
-def vertex_gap(force: Tensor, levels: Tensor) -> Tensor:
-    """(B,): how far ⟨force, θ⟩ is above its least over all labellings."""
-    return total((force * levels).sum(2) + (-force.cumsum(2)).amax(2).relu())
+class SimplexProblem(LiftedProblem):
+    """The Potts problem in p itself, which ignores the labels' order and is better conditioned.
+
+    `slopes` are then the costs, and `linear` is the weight of the variation of p.
+    """
+
+    shares = staticmethod(lambda x: x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.slopes if self.smoothing is None else self.slopes + self.smoothing * x
+
+    def vertex_gap(self, force: Tensor, x: Tensor) -> Tensor:
+        return total((force * x).sum(2) - force.amin(2))
+
+    def project(self, x: Tensor) -> Tensor:
+        return project_simplex(x, dim=2)
+
+    def start(self, guess: Tensor | None) -> Tensor:
+        count = self.slopes.shape[2]
+        if guess is None:
+            return self.slopes.new_full((count, 1), 1 / count)
+        labels = torch.arange(count, device=guess.device)[:, None]
+        return (1 - (guess.clamp(0, count - 1) - labels).abs()).relu()
+
+    def probabilities(self, x: Tensor) -> Tensor:
+        return x.transpose(1, 2).clone(memory_format=torch.contiguous_format)

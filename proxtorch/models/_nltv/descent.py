@@ -68,7 +68,12 @@ class Descent(Iteration):
     certifies = True
 
     def __init__(
-        self, seen: Observation, neighbours: Tensor, weights: Tensor, penalty: str, alpha: float | None
+        self,
+        seen: Observation,
+        neighbours: Tensor,
+        weights: Tensor,
+        penalty: str,
+        alpha: float | None,
     ) -> None:
         self.seen, self.penalty, self.alpha, u = seen, penalty, alpha, seen.start
         self.weights, self.edges = weights, AlongEdges(neighbours)
@@ -170,7 +175,12 @@ class BallDescent(Descent):
     certifies = False
 
     def __init__(
-        self, seen: Observation, neighbours: Tensor, weights: Tensor, penalty: str, alpha: float | None
+        self,
+        seen: Observation,
+        neighbours: Tensor,
+        weights: Tensor,
+        penalty: str,
+        alpha: float | None,
     ) -> None:
         super().__init__(seen, neighbours, weights, penalty, alpha)
         u = seen.start

@@ -7,8 +7,10 @@ from torch import Tensor
 
 
 def aggregate(cost: Tensor, image: Tensor, reach: float, contrast: float) -> Tensor:
-    """An average along rows and then columns, whose weights fall by e over `reach` pixels or over
-    changes of colour that add up to `contrast`. Gradients reach the costs only."""
+    """An average along rows and then columns. Gradients reach the costs only.
+
+    Its weights fall by e over `reach` pixels, or over changes of colour that add up to `contrast`.
+    """
     image = image.detach()
     links = [
         (-1 / reach - image.diff(dim=d).abs().amax(1, keepdim=True) / contrast).exp()
@@ -22,7 +24,7 @@ def aggregate(cost: Tensor, image: Tensor, reach: float, contrast: float) -> Ten
 
 
 class _Spread(torch.autograd.Function):
-    """Each entry's sum of the others along `dim`, times the links between. It is its own adjoint."""
+    """Each entry's sum of all along `dim`, times the links between. It is its own adjoint."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, links: Tensor, dim: int) -> Tensor:

@@ -28,7 +28,10 @@ class BlendedCost(MatchingCost):
     def features(self, image: Tensor) -> Tensor:
         """The census word, which float32 holds exactly; then two slopes and the colours."""
         grey = pad(image.mean(1, keepdim=True), [1] * 4, mode="replicate")
-        across, down = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2], grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
+        across, down = (
+            grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2],
+            grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1],
+        )
         colours = image * (3 / image.shape[1])
         return torch.cat([self.census.features(image).to(image), across, down, colours], 1)
 

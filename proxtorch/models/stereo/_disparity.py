@@ -7,7 +7,6 @@ from numbers import Integral
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from proxtorch._checks import Number, is_readable, working_dtype
 from proxtorch._memory import check_fits
@@ -41,8 +40,8 @@ class DisparityResult(Result):
 class Disparity(nn.Module):
     """From a rectified pair to the left view's dense, sub-pixel disparity, (B, 1, H, W).
 
-    left(x) matches right(x − d). It averages matching costs over regions of like colour, drops those
-    that the other view disagrees with, labels the pixels with `MultiLabel`, and refines the result.
+    left(x) matches right(x − d). It averages matching costs over regions of like colour, drops
+    those that the other view disagrees with, labels with `MultiLabel`, and refines the result.
 
     Args:
         max_disparity: The largest disparity to look for.
@@ -118,7 +117,11 @@ class Disparity(nn.Module):
         if views and 1 in views:
             raise ValueError("position 1 in views is the right view's")
         others = self._checked(left, {1.0: right, **(views or {})})
-        if self.min_disparity >= 0 and is_readable(left) and looks_swapped(left, right, self.max_disparity):
+        if (
+            self.min_disparity >= 0
+            and is_readable(left)
+            and looks_swapped(left, right, self.max_disparity)
+        ):
             warnings.warn(
                 "the pair looks swapped, as it matches far better at negative disparities; give "
                 "the left view first, or set min_disparity below zero",
@@ -126,14 +129,18 @@ class Disparity(nn.Module):
             )
         return self._estimate(left, others, lam=lam, init=init, history=history, callback=callback)
 
-    def each_view(self, views: Sequence[Tensor], positions: Sequence[float] | None = None) -> list[Tensor]:
+    def each_view(
+        self, views: Sequence[Tensor], positions: Sequence[float] | None = None
+    ) -> list[Tensor]:
         """A map for every view, from all the others, in pixels per unit of position.
 
         `positions` increase to the right, and are 0, 1, 2, … by default.
         """
         places = list(range(len(views))) if positions is None else list(positions)
         if len(views) < 2 or len(places) != len(views) or len(set(places)) != len(places):
-            raise ValueError("views must be two or more images, and positions a distinct one for each")
+            raise ValueError(
+                "views must be two or more images, and positions a distinct one for each"
+            )
         maps = []
         for own, reference in zip(places, views, strict=True):
             others = {t - own: view for t, view in zip(places, views, strict=True) if t != own}
@@ -144,12 +151,18 @@ class Disparity(nn.Module):
         others = checked_views(reference, views, "left")
         check_range(self.min_disparity, self.max_disparity, others, reference.shape[3])
         shape = len(reference), self.max_disparity - self.min_disparity + 1, *reference.shape[2:]
-        check_fits(shape, reference.new_empty(0, dtype=working_dtype(reference.dtype)), _VOLUMES, SHRINK)
+        check_fits(
+            shape, reference.new_empty(0, dtype=working_dtype(reference.dtype)), _VOLUMES, SHRINK
+        )
         return others
 
-    def _estimate(self, left: Tensor, views: dict[float, Tensor], **options: object) -> DisparityResult:
+    def _estimate(
+        self, left: Tensor, views: dict[float, Tensor], **options: object
+    ) -> DisparityResult:
         image = standardised(left.to(working_dtype(left.dtype)))
-        cost, guess, valid = self._match(image, {t: standardised(x.to(image)) for t, x in views.items()})
+        cost, guess, valid = self._match(
+            image, {t: standardised(x.to(image)) for t, x in views.items()}
+        )
         contrast = gradient(image.detach()).abs().amax((1, 2))[:, None]
         weights = _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-contrast / _EDGE_CONTRAST).exp()
         labelled = self.labelling.solve(cost, weights=weights, start=guess, **options)  # type: ignore[arg-type]
@@ -161,7 +174,7 @@ class Disparity(nn.Module):
         return DisparityResult(valid=valid, **report)
 
     def _match(self, image: Tensor, views: dict[float, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The costs to label, each pixel's best label with the holes filled, and which are not holes."""
+        """The costs to label, the best labels with their holes filled, and which are valid."""
         labels = range(self.min_disparity, self.max_disparity + 1)
         raw = cost_volume(image, views, labels, self.cost)
         cost = aggregate(raw, image, *_MATCHING)
@@ -169,7 +182,11 @@ class Disparity(nn.Module):
         valid = torch.zeros_like(best, dtype=torch.bool)
         # The furthest view on each side is the hardest test, and sees what the other side cannot.
         for t in filter(None, (min(0, *views), max(0, *views))):
-            theirs = aggregate(seen_from(raw, labels, t), views[t], *_MATCHING).min(1, keepdim=True).indices
+            theirs = (
+                aggregate(seen_from(raw, labels, t), views[t], *_MATCHING)
+                .min(1, keepdim=True)
+                .indices
+            )
             valid |= agree(best + labels[0], theirs + labels[0], t, 1)
         del raw
         guess = fill_from_background(best.to(image), valid)

@@ -24,7 +24,9 @@ def _matches(left: Tensor, right: Tensor, reach: float, width: int) -> tuple[lis
     reach = min(math.ceil(reach / step), left.shape[3] - 1)
     labels = range(-reach, reach + 1)
     cost = cost_volume(left, right, labels, CensusCost())
-    own, theirs = (aggregate(c, x, 4, 1) for c, x in ((cost, left), (seen_from(cost, labels, 1), right)))
+    own, theirs = (
+        aggregate(c, x, 4, 1) for c, x in ((cost, left), (seen_from(cost, labels, 1), right))
+    )
     least, found = own.min(1, keepdim=True)
     sure = agree(found - reach, theirs.argmin(1, keepdim=True) - reach, 1, 0)
     sure &= least < _DISTINCT * own.mean(1, keepdim=True)

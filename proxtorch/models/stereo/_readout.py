@@ -17,8 +17,8 @@ def median_label(p: Tensor) -> Tensor:
 def refined(p: Tensor, cost: Tensor, label: Tensor, trusted: Tensor) -> Tensor:
     """The mean under p of `label` and its two neighbours, each moved towards its costs' minimum.
 
-    A label moves by up to ½, to the tip of the V through its own cost and its neighbours'; where the
-    costs are not `trusted`, it stays.
+    A label moves by up to ½, to the tip of the V through its own cost and its neighbours'; where
+    the costs are not `trusted`, it stays.
     """
     last = p.shape[1] - 1
     near = label + torch.arange(-2, 3, device=p.device)[:, None, None]

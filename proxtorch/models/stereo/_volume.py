@@ -34,9 +34,9 @@ def cost_volume(
     The view at position t matches reference(x) to view(x − t·d), so the right view is at 1. Where
     that leaves the frame, the cost of the last column within it carries on.
 
-    Costs are averaged over the views that see a pixel, as told by `visible`, a (B, 1, H, W) mask for
-    each position. Without masks, views on both sides count by the better side, since an occlusion
-    mostly hides a pixel from one side only.
+    Costs are averaged over the views that see a pixel, as told by `visible`, a (B, 1, H, W) mask
+    for each position. Without masks, views on both sides count by the better side, since an
+    occlusion mostly hides a pixel from one side only.
     """
     others, values = checked_views(reference, views), checked_labels(labels)
     if not isinstance(cost, MatchingCost):
@@ -128,7 +128,7 @@ def _combined(
 
 
 def visibility(disparity: Tensor, position: float = 1.0) -> Tensor:
-    """Which pixels of a (B, 1, H, W) map the view at `position` sees: in its frame, and not hidden."""
+    """Which pixels of a (B, 1, H, W) map are in the frame at `position`, and not hidden."""
     check_image("disparity", disparity)
     if position < 0:
         return visibility(disparity.flip(3), -position).flip(3)

@@ -45,6 +45,7 @@ from proxtorch.kernels.cpu._simd.views import (
     gather,
     guarded,
     guarded_pair,
+    guarded_quad,
     inside,
     part,
     scatter_add,

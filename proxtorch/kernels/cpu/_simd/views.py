@@ -72,8 +72,8 @@ def _constructor(kind: ColumnsType) -> Any:
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
 guarded = _constructor(ColumnsType(True))
-#: Twice as many, for long formulas that would otherwise wait on each result in turn.
-guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
+#: Two and four times as many, for long formulas that would otherwise wait on each result in turn.
+guarded_pair, guarded_quad = (_constructor(ColumnsType(True, n * LANES)) for n in (2, 4))
 
 
 def _sweeper(lanes: int) -> Any:
