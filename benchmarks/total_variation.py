@@ -47,6 +47,8 @@ def fewest_steps(error: Callable[[int], float], bound: float) -> int:
     low, high = 25, 50
     while not error(high) <= bound:
         low, high = high, 2 * high
+        if high > 1600:
+            raise SystemExit(f"a rival did not reach {bound:.1e} in {low} steps")
     while high > 1.05 * low:
         middle = (low + high) // 2
         low, high = (low, middle) if error(middle) <= bound else (middle, high)

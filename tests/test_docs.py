@@ -1,11 +1,10 @@
 """The manual's code runs, and its lists are whole."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
-
-import proxtorch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,10 +19,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     exec("\n".join(CODE.findall(page.read_text("utf-8"))), {"__name__": "page"})
 
 
-@pytest.mark.parametrize("module", ["functional", "terms", "linops", "solvers", "models"])
+@pytest.mark.parametrize("module", ["functional", "terms", "linops", "solvers", "models", "models.stereo"])
 def test_every_public_name_is_in_the_manual(module):
     words = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in PAGES)))
-    assert set(getattr(proxtorch, module).__all__) - words == set()
+    assert set(import_module(f"proxtorch.{module}").__all__) - words == set()
 
 
 def test_links_lead_somewhere():

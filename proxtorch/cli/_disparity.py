@@ -55,8 +55,9 @@ def disparity(
     if output.suffix.lower() == ".png" and not 0 <= low <= high <= 255:
         raise ValueError(f"a PNG cannot hold disparities from {low} to {high}; use PFM or NPY")
     layer = Disparity(high, min_disparity=low)
+    views = dict(zip(extra, others[1:], strict=True))
+    layer._checked(reference, {1.0: others[0], **views})  # before the bar appears
     with solver_bar("matching", layer.labelling) as callback:
-        views = dict(zip(extra, others[1:], strict=True))
         result = layer.solve(reference, others[0], views=views, lam=lam, callback=callback)
     write_disparity(output, result.x[0])
     if preview is not None:

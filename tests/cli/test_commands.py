@@ -65,10 +65,18 @@ def test_the_command_line_loads_without_torch():
     assert run_python("import sys, proxtorch.cli; print('torch' in sys.modules)") == "False\n"
 
 
-@pytest.mark.parametrize("options", ["", "--data-term poisson", "--data-term l1", "--model nltv"])
+@pytest.mark.parametrize("options", ["", "--data-term l1", "--model nltv"])
 def test_restore(noisy, options):
     assert run("restore", noisy, "-o", "out.png", *options.split()) == 0
     assert psnr(read_image("out.png")[None], blocks(1, 3, 48, 40, noise=0)) > 33
+
+
+def test_restore_photon_counts(noisy):
+    clean = blocks(1, 1, 48, 40, noise=0)
+    counted = torch.poisson(100 * clean) / 100
+    write_image("in.npy", counted[0])
+    assert run("restore", "in.npy", "-o", "out.npy", "--data-term", "poisson") == 0
+    assert psnr(read_image("out.npy")[None], clean) > psnr(counted, clean) + 6
 
 
 @pytest.mark.parametrize(("blur", "model"), [("1.0", "tv"), ("kernel.npy", "nltv")])

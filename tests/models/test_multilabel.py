@@ -122,13 +122,14 @@ def test_a_batch_equals_a_loop_and_a_warm_start_returns_at_once():
 def test_a_network_learns_through_it():
     truth = torch.zeros(1, 12, 12, dtype=torch.long)
     truth[:, 4:, 5:], truth[:, :3] = 1, 2
-    image = nn.functional.one_hot(truth).permute(0, 3, 1, 2) + 0.4 * torch.randn(1, 3, 12, 12)
-    layer = MultiLabel(0.2, smoothing=0.5, iterations=15, learn=("lam",))
+    target = nn.functional.one_hot(truth).permute(0, 3, 1, 2)
+    image = target + 0.4 * torch.randn(1, 3, 12, 12)
+    layer = MultiLabel(0.2, smoothing=2.0, iterations=15, learn=("lam",))
     network = nn.Sequential(nn.Conv2d(3, 3, 1), layer)
     optimizer = torch.optim.Adam(network.parameters(), 0.1)
     for _ in range(40):
         optimizer.zero_grad()
-        nn.functional.nll_loss(network(image), truth).backward()
+        (network(image) - target).square().mean().backward()
         optimizer.step()
     assert (copy.deepcopy(network)(image).argmax(1) == truth).float().mean() > 0.93
 

@@ -61,7 +61,8 @@ class LiftedProblem:
     scale: Tensor
     floor: Tensor
 
-    shares = staticmethod(shares)
+    def shares(self, x: Tensor) -> Tensor:
+        return shares(x)
 
     def variations(self) -> list[Variation]:
         found = []
@@ -111,7 +112,8 @@ class SimplexProblem(LiftedProblem):
     `slopes` are then the costs, and `linear` is the weight of the variation of p.
     """
 
-    shares = staticmethod(lambda x: x)
+    def shares(self, x: Tensor) -> Tensor:
+        return x
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.slopes if self.smoothing is None else self.slopes + self.smoothing * x
