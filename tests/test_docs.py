@@ -19,7 +19,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     exec("\n".join(CODE.findall(page.read_text("utf-8"))), {"__name__": "page"})
 
 
-@pytest.mark.parametrize("module", ["functional", "terms", "linops", "solvers", "models", "models.stereo"])
+@pytest.mark.parametrize(
+    "module", ["functional", "terms", "linops", "solvers", "models", "models.stereo"]
+)
 def test_every_public_name_is_in_the_manual(module):
     words = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in PAGES)))
     assert set(import_module(f"proxtorch.{module}").__all__) - words == set()

@@ -39,6 +39,19 @@ def test_total_variation_is_optimal(gamma):
     assert_optimal(x, F.prox_tv1d(x, gamma), -gamma, gamma)
 
 
+@pytest.mark.parametrize("size", [2, 37, 403])
+def test_many_rows_at_once(size):
+    x = torch.cat([hard_signals(403)[:, :size], torch.randn(60, size).double()])
+    lower, upper = -2 * torch.rand(69, 1).double(), 2 * torch.rand(69, 1).double()
+    lower[10:14], upper[12:16], x[20, 1] = -inf, inf, torch.nan
+    u, sound = F.prox_chain(x, lower, upper), torch.arange(69) != 20
+    assert u[20].isnan().all()
+    assert_optimal(x[sound], u[sound], lower[sound], upper[sound])
+    assert_close(
+        F.prox_chain(x.float(), lower, upper), u.float(), equal_nan=True, rtol=0, atol=1e-4
+    )
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_any_intervals(backend):
     x = hard_signals(2001 if backend == "auto" else 201)

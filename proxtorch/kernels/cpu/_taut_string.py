@@ -8,7 +8,7 @@ through a tube around that of x: a taut string. Sums are in float64.
 
 import math
 
-from proxtorch.kernels.cpu._simd import LANES, View, either, guarded, helper, inline
+from proxtorch.kernels.cpu._simd import LANES, View, either, guarded, helper, inline, part
 
 # Rescanning may cost this many visits a sample before the linear-time method takes over.
 _VISITS = 6
@@ -129,24 +129,43 @@ def _emit(out: View, row: int, work: View, side: int, block: int, sign: float) -
 
 
 @helper
-def pool(x: View, out: View, row: int, sign: float, work: View) -> None:
-    """Isotonic regression of sign·x by pooling adjacent violators, on a stack of (Σx, length)."""
-    work[0, 0, 0], work[0, 0, 1] = -math.inf, 1.0
-    top, summed, length = 0, sign * x[row, 0], 1.0
-    for k in range(1, x.shape[1]):
-        value = sign * x[row, k]
-        if value * length >= summed:
+def pool(x: View, out: View, row: int, sign: float, mean: float, work: View) -> None:
+    """Isotonic regression of sign·x, whose mean is given.
+
+    The cumulative sum of sign·x − mean is least where one run ends, so each side is solved alone.
+    """
+    size = x.shape[1]
+    lefts, middle = _pool_records(x, row, 0, 1, size, sign, mean, part(work, 0))
+    rights, _ = _pool_records(x, row, size - 1, -1, size - middle, -sign, -mean, part(work, 1))
+    start, value = 0, -math.inf
+    for k in range(lefts + rights):
+        side, block = (0, k + 1) if k < lefts else (1, lefts + rights - k)
+        length = work[side, block, 1]
+        value = max(value, (1 - 2 * side) * work[side, block, 0] / length)  # in spite of rounding
+        fill(out, row, start, start + int(length), sign * value)
+        start += int(length)
+
+
+@helper
+def _pool_records(
+    x: View, row: int, first: int, step: int, count: int, sign: float, mean: float, stack: View
+) -> tuple[int, int]:
+    """Pool adjacent violators on a stack of (Σx, length); return its height and the samples taken.
+
+    A run can end only where the cumulative sum sets a record low. On noise that is rare, which
+    spares most of the mispredicted branches. Going backwards, it takes all `count` samples.
+    """
+    stack[0, 0], stack[0, 1] = -math.inf, 1.0
+    top, taken, summed, depth, lowest = 0, 0, 0.0, 0.0, 0.0
+    for k in range(count):
+        value = sign * x[row, first + step * k]
+        summed, depth = summed + value, depth + (value - mean)
+        if depth <= lowest or (step < 0 and k == count - 1):
+            length = k + 1.0 - taken
+            while stack[top, 0] * length > summed * stack[top, 1]:
+                summed, length = summed + stack[top, 0], length + stack[top, 1]
+                top -= 1
             top += 1
-            work[0, top, 0], work[0, top, 1] = summed, length
-            summed, length = value, 1.0
-            continue
-        summed, length = summed + value, length + 1
-        while work[0, top, 0] * length > summed * work[0, top, 1]:
-            summed, length = summed + work[0, top, 0], length + work[0, top, 1]
-            top -= 1
-    work[0, top + 1, 0], work[0, top + 1, 1] = summed, length
-    start = 0
-    for block in range(1, top + 2):
-        stop = start + int(work[0, block, 1])
-        fill(out, row, start, stop, sign * work[0, block, 0] / work[0, block, 1])
-        start = stop
+            stack[top, 0], stack[top, 1] = summed, length
+            taken, summed, lowest = k + 1, 0.0, depth
+    return top, taken

@@ -7,6 +7,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from proxtorch.kernels.cpu._layout import as_matrix, new_output
+from proxtorch.kernels.cpu._row_scan import fill_runs, scan_together
 from proxtorch.kernels.cpu._simd import (
     LANES,
     Fixed,
@@ -37,7 +38,10 @@ def solve(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
     # Only the pages that a row reaches are ever touched.
     work = new_output(x.new_empty(0, dtype=torch.float64), (tasks, 2, size + 2, 3))
     bounds = _bounds(lower, upper, x)
-    _solve(tasks, as_matrix(x, x.shape), *bounds, monotone, rows, work)
+    signals, solved = as_matrix(x, x.shape), torch.zeros(len(rows), dtype=torch.int32)
+    if not monotone and max(lower.shape[-1], upper.shape[-1]) == 1:
+        scan_together(tasks, signals, *(bound[:, 0] for bound in bounds), rows, solved)
+    _solve(tasks, signals, *bounds, monotone, solved, rows, work)
     return out
 
 
@@ -61,23 +65,35 @@ def _bounds(lower: Tensor, upper: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @inline
-def _is_finite(x: View, row: int) -> bool:
-    zeros = widen(0)
-    for first in range(0, x.shape[1], LANES):
-        zeros += x[row, guarded(first, x.shape[1])] * 0
-    return total(zeros) == 0
+def _mean(x: View, row: int) -> float:
+    summed, size = widen(0), x.shape[1]
+    for first in range(0, size, LANES):
+        at = guarded(first, size)
+        summed += widen(where(inside(at), x[row, at], 0)) * (1 / size)
+    return total(summed)
 
 
 @Kernel
 def _solve(
-    task: int, tasks: int, x: View, lower: View, upper: View, monotone: int, out: View, work: View
+    task: int,
+    tasks: int,
+    x: View,
+    lower: View,
+    upper: View,
+    monotone: int,
+    solved: View,
+    out: View,
+    work: View,
 ) -> None:
     size, own = x.shape[1], part(work, task)
     for row in range(*share(task, tasks, x.shape[0])):
-        if not _is_finite(x, row):
+        mean = _mean(x, row)
+        if not math.isfinite(mean):
             fill(out, row, 0, size, math.nan)
+        elif solved[row]:
+            fill_runs(out, row)
         elif monotone:
-            pool(x, out, row, float(monotone), own)
+            pool(x, out, row, float(monotone), monotone * mean, own)
         else:
             start, left = scan(x, lower, upper, out, row)
             funnel(x, lower, upper, out, row, start, left, own)

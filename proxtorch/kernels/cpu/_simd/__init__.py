@@ -48,6 +48,7 @@ from proxtorch.kernels.cpu._simd.views import (
     guarded_quad,
     inside,
     part,
+    scatter,
     scatter_add,
     sweep,
     sweep_pairs,

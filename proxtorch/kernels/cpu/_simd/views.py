@@ -3,7 +3,7 @@
 import operator
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
@@ -11,7 +11,6 @@ from numba.extending import lower_builtin, make_attribute_wrapper, models, regis
 from proxtorch.kernels.cpu._simd.compile import inline
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
-    PackType,
     call,
     convert,
     declare,
@@ -93,8 +92,9 @@ def _sweeper(lanes: int) -> Any:
 
 
 #: `sweep(body, width, *arguments)` calls `body(at, *arguments)` for the packs of a row. The body
-#: may look one column to each side. `sweep_pairs` has less overhead, for a short body.
-sweep, sweep_pairs = _sweeper(LANES), _sweeper(2 * LANES)
+#: may look one column to each side. `sweep_pairs` suits a short body, or wide registers.
+sweep_pairs = _sweeper(2 * LANES)
+sweep = sweep_pairs if binding.get_host_cpu_features().get("avx512f") else _sweeper(LANES)
 
 
 def _shift(function: Any, emit: Any) -> None:
@@ -261,12 +261,12 @@ def part(typing_context: Any, view: Any, index: Any) -> Any:
 @primitive
 def gather(typing_context: Any, view: Any, index: Any) -> Any:
     """`view[index]`, where the last entry of `index` is a pack of column numbers."""
-    kind = PackType(view.dtype)
+    kind = pack_of(view.dtype, index[-1])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         row, places, _ = _locate(context, builder, values[0], values[1], index)
         pack = context.get_value_type(kind)(ir.Undefined)
-        for lane in map(_INT32, range(LANES)):
+        for lane in map(_INT32, range(kind.lanes)):
             value = builder.load(builder.gep(row, [builder.extract_element(places, lane)]))
             pack = builder.insert_element(pack, value, lane)
         return pack
@@ -274,16 +274,23 @@ def gather(typing_context: Any, view: Any, index: Any) -> Any:
     return kind(view, index), generate
 
 
-@primitive
-def scatter_add(typing_context: Any, view: Any, index: Any, values: Any) -> Any:
-    """`view[index] += values`, lane after lane, for an index as in `gather`."""
+def _scatterer(adds: bool) -> Any:
+    def definition(typing_context: Any, view: Any, index: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            row, places, _ = _locate(context, builder, given[0], given[1], index)
+            pack = convert(context, builder, given[2], values, pack_of(view.dtype, values))
+            for lane in map(_INT32, range(values.lanes)):
+                pointer = builder.gep(row, [builder.extract_element(places, lane)])
+                value = builder.extract_element(pack, lane)
+                builder.store(
+                    builder.fadd(builder.load(pointer), value) if adds else value, pointer
+                )
+            return context.get_dummy_value()
 
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        row, places, _ = _locate(context, builder, given[0], given[1], index)
-        for lane in map(_INT32, range(LANES)):
-            pointer = builder.gep(row, [builder.extract_element(places, lane)])
-            value = builder.fadd(builder.load(pointer), builder.extract_element(given[2], lane))
-            builder.store(value, pointer)
-        return context.get_dummy_value()
+        return types.none(view, index, values), generate
 
-    return types.none(view, index, values), generate
+    return primitive(definition)
+
+
+#: `scatter(view, index, values)` stores lane after lane, for an index as in `gather`; or adds.
+scatter, scatter_add = _scatterer(False), _scatterer(True)
