@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius
 from proxtorch.kernels.cpu._simd import (
-    LANES,
+    LONG_LANES,
     Columns,
     Kernel,
     View,
     any_of,
     clamp,
     full_like,
-    guarded_quad,
+    guarded_long,
     inline,
     inside,
     largest,
@@ -75,7 +75,7 @@ def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any
 
     A sweep leaves each block's mean at its last level, where the next sweep meets it first.
     """
-    (start, stop), lanes = levels, guarded_quad(0, 4 * LANES)
+    (start, stop), lanes = levels, guarded_long(0, LONG_LANES)
     for level in range(start, stop):
         value = where(ends[1] > level, s.row[task, level, at], -_FAR)
         s.row[task, level, at] = where(ends[0] > level, _FAR, value)
@@ -159,11 +159,11 @@ def step(task: int, tasks: int, problem: Problem, s: Scratch, arguments: Any, is
             b, i = samples[row // height], row % height
             for level in range(levels):
                 sweep_pairs(_descend, width, problem, state, s, (task, b, i, level), tau)
-            for first in range(0, width, 4 * LANES):
+            for first in range(0, width, LONG_LANES):
                 if problem.on_simplex.value:
-                    _find_threshold(guarded_quad(first, width), s, task)
+                    _find_threshold(guarded_long(first, width), s, task)
                 else:
-                    _project(guarded_quad(first, width), s, task)
+                    _project(guarded_long(first, width), s, task)
             for level in range(levels):
                 sweep_pairs(_commit, width, problem, state[0], out[0], s, (task, b, i, level, slot))
         if row > start:

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from proxtorch.kernels.cpu._layout import new_output, task_scratch
 from proxtorch.kernels.cpu._simd import (
-    LANES,
+    LONG_LANES,
     Columns,
     Fixed,
     Kernel,
     Pack,
     View,
-    guarded_pair,
+    guarded_long,
     inline,
     inside,
     share,
@@ -29,7 +29,6 @@ from proxtorch.kernels.cpu._simd.packs import PackType, invoke, primitive
 from proxtorch.kernels.cpu._translate import translate
 
 _NOTHING = Fixed(0)
-_LANES = 2 * LANES
 
 
 def evaluate(name: str, formula: Any, inputs: Sequence[Tensor], count: int) -> list[Tensor]:
@@ -57,7 +56,7 @@ def differentiate(
         if size is None:
             return _NOTHING
         if size.numel() == 1:
-            return task_scratch(like.new_empty(0, dtype=torch.float64), tasks, _LANES)
+            return task_scratch(like.new_empty(0, dtype=torch.float64), tasks, LONG_LANES)
         return new_output(like, shape).view(-1)
 
     def result(out: Any, size: torch.Size | None) -> Tensor | None:
@@ -96,13 +95,13 @@ def _store(target: View, task: int, at: Columns, value: Pack) -> None:
 
 @inline
 def _add_up(target: View, task: int, at: Columns, value: Pack) -> None:
-    target[task, guarded_pair(0, _LANES)] += where(inside(at), value, 0)
+    target[task, guarded_long(0, LONG_LANES)] += where(inside(at), value, 0)
 
 
 @primitive
 def _load_each(typing_context: Any, views: Any, at: Any) -> Any:
     """`tuple(widen(view[at]) for view in views)`, which Numba cannot write."""
-    result = types.UniTuple(PackType(types.float64, _LANES), len(views))
+    result = types.UniTuple(PackType(types.float64, LONG_LANES), len(views))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         packs = [
@@ -168,8 +167,8 @@ _formula: Callable[..., Any]  # each kernel gives its copy of _template its own
 
 def _template(task: int, tasks: int, views: Any, factor: Any, targets: Any) -> None:
     size = views[0].shape[0]
-    for pack in range(*share(task, tasks, (size + _LANES - 1) // _LANES)):
-        at = guarded_pair(pack * _LANES, size)
+    for pack in range(*share(task, tasks, (size + LONG_LANES - 1) // LONG_LANES)):
+        at = guarded_long(pack * LONG_LANES, size)
         inputs = _load_each(views, at)
         _store_each(targets, task, at, _formula(*inputs), _scale(factor, at, inputs))  # noqa: F821
 

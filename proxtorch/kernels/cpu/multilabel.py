@@ -11,7 +11,7 @@ from proxtorch.kernels.cpu import _levels_forward as forward
 from proxtorch.kernels.cpu._layout import as_rows, by_task, new_task_sums, task_scratch
 from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius, share_of
 from proxtorch.kernels.cpu._simd import (
-    LANES,
+    LONG_LANES,
     Columns,
     Fixed,
     Kernel,
@@ -49,7 +49,7 @@ class Step:
                 task_scratch(slopes, 3 * tasks, levels, width)[None],
                 task_scratch(slopes, tasks, levels, width),
                 task_scratch(slopes, tasks, 2, width),
-                task_scratch(slopes, tasks, levels, 4 * LANES),
+                task_scratch(slopes, tasks, levels, LONG_LANES),
             )
         )
 

@@ -39,13 +39,14 @@ from proxtorch.kernels.cpu._simd.packs import (
     widen,
 )
 from proxtorch.kernels.cpu._simd.views import (
+    LONG_LANES,
     Columns,
     View,
     columns,
     gather,
     guarded,
+    guarded_long,
     guarded_pair,
-    guarded_quad,
     inside,
     part,
     scatter,

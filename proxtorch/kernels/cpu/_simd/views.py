@@ -71,8 +71,12 @@ def _constructor(kind: ColumnsType) -> Any:
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
 guarded = _constructor(ColumnsType(True))
-#: Two and four times as many, for long formulas that would otherwise wait on each result in turn.
-guarded_pair, guarded_quad = (_constructor(ColumnsType(True, n * LANES)) for n in (2, 4))
+guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
+
+_HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
+#: Several registers' worth, for long formulas that would otherwise wait on each result in turn.
+LONG_LANES = (4 if _HAS_WIDE_REGISTERS else 2) * LANES
+guarded_long = _constructor(ColumnsType(True, LONG_LANES))
 
 
 def _sweeper(lanes: int) -> Any:
@@ -94,7 +98,7 @@ def _sweeper(lanes: int) -> Any:
 #: `sweep(body, width, *arguments)` calls `body(at, *arguments)` for the packs of a row. The body
 #: may look one column to each side. `sweep_pairs` suits a short body, or wide registers.
 sweep_pairs = _sweeper(2 * LANES)
-sweep = sweep_pairs if binding.get_host_cpu_features().get("avx512f") else _sweeper(LANES)
+sweep = sweep_pairs if _HAS_WIDE_REGISTERS else _sweeper(LANES)
 
 
 def _shift(function: Any, emit: Any) -> None:
