@@ -7,7 +7,7 @@ demo: .venv/has-demo
 	$(BIN)/proxtorch demo
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -17,7 +17,10 @@ lint: .venv/has-test
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Byte-compiling all of PyTorch takes longer than the tests gain from it.
+.venv/has-test: PIP_FLAGS := --no-compile
+
 .PRECIOUS: .venv/has-%
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable ".[$*]"
 	touch $@

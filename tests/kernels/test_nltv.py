@@ -47,6 +47,11 @@ def test_the_steps(shape, penalty):
     check(shape, penalty, value_range=(0.1, 0.9))
 
 
+@pytest.mark.parametrize("penalty", ["squared", "jeffreys", "hellinger", "chi2", "i_alpha"])
+def test_each_penalty_separates(penalty):
+    check(SHAPES[0], penalty)
+
+
 @pytest.mark.parametrize("penalty", ["i_alpha", "l2"])
 def test_float32_behind_a_blur(penalty):
     check(SHAPES[0], penalty, torch.float32, 1e-4, blur=torch.rand(3, 2) / 3)

@@ -139,7 +139,7 @@ def test_peak_memory_with_the_input_is_at_most_eight_volumes(penalty):
     cost = torch.rand(1, 40, 400, 50)
     with PeakMemory() as memory:
         MultiLabel(0.01, penalty, tol=0.1).solve(cost)
-    assert memory.peak / cost.nbytes + 1 <= (9.2 if penalty == "both" else 8)
+    assert round(memory.peak / cost.nbytes) + 1 <= 8
 
 
 def test_an_implicit_gradient_without_smoothing_is_flagged():

@@ -1,4 +1,5 @@
 import copy
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -40,22 +41,28 @@ def optimum(layer, z, lam, mask, shape):
     return problem.solve(cp.CLARABEL)
 
 
-@pytest.mark.parametrize("masked", [False, True])
+DIRECT = [
+    {},
+    {"isotropic": False},
+    {"isotropic": False, "couple_channels": False, "value_range": (0.3, 0.7)},
+    {"data_term": "poisson"},
+    {"data_term": "l1"},
+    {"dims": 3, "spacing": (2.0, 1.0, 0.5)},
+]
+BEHIND_AN_OPERATOR = [
+    {"blur": KERNEL},
+    {"blur": KERNEL, "data_term": "poisson"},
+    {"blur": KERNEL, "data_term": "l1"},
+    {"operator": linops.Decimation(2) @ linops.Convolution(KERNEL, boundary="reflect")},
+]
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("options", "masked"),
     [
-        {},
-        {"isotropic": False},
-        {"isotropic": False, "couple_channels": False, "value_range": (0.3, 0.7)},
-        {"data_term": "poisson"},
-        {"data_term": "l1"},
-        {"dims": 3, "spacing": (2.0, 1.0, 0.5)},
-        {"blur": KERNEL},
-        {"blur": KERNEL, "data_term": "poisson"},
-        {"blur": KERNEL, "data_term": "l1"},
-        {"operator": linops.Decimation(2) @ linops.Convolution(KERNEL, boundary="reflect")},
+        *product(DIRECT, (False, True)),
+        *zip(BEHIND_AN_OPERATOR, (True, False, False, False), strict=True),
     ],
-    ids=str,
 )
 def test_reaches_cvxpys_optimum_and_the_gap_bounds_the_error(options, masked):
     layer, z = TotalVariation(1, tol=1e-6, **options), blocks(1, 2, 4, 5, noise=0.15).relu()

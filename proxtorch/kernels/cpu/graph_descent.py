@@ -1,202 +1,173 @@
 """The fused step of scaled gradient descent on a smooth function of a graph's edges.
 
-Images are flat, (B, C, N), and edges (B, K, N). The edges first add up each pixel's slope and
-curvature; the pixels then move.
+That function separates into features of an edge's two ends. So all that happens on the edges is a
+product with the weights and one with their transpose, and the logarithms are taken once a pixel.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from proxtorch.kernels._formula import Formula, trace, trace_pullback
+from proxtorch.kernels._formula import trace, trace_pullback
 from proxtorch.kernels._fused import State, Transpose
-from proxtorch.kernels.cpu._bands import PHASES, Graph, band_at, band_count, prepare_graph
-from proxtorch.kernels.cpu._layout import as_rows
-from proxtorch.kernels.cpu._simd import (
-    LANES,
-    Columns,
-    Kernel,
-    Prepared,
-    View,
-    evaluate,
-    gather,
-    guarded,
-    inline,
-    inside,
-    scatter_add,
-    share,
-    task_count,
-    where,
-)
+from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count, bands_for
+from proxtorch.kernels.cpu._layout import as_rows, new_output
+from proxtorch.kernels.cpu._pointwise import pointwise
+from proxtorch.kernels.cpu._simd import SKIP, Add, Kernel, Prepared, View, part, share, task_count
 
-# Pixels whose sums stay in the first cache while their K edges go by.
-_CHUNK = 1024
+Function = Callable[..., Any]
+# Planes that are a multiple of 4 kB apart make each load wait for a store to another.
+_SKEW = 272
 
 
-def step_maker(neighbours: Tensor, batch: int) -> Callable[..., "Step"]:
-    return partial(Step, graph=prepare_graph(neighbours, batch))
+class Edges:
+    """A weighted graph and a penalty in the form of `models._nltv.separated.Separated`.
+
+    Planes are (2, 1 + size, B, C, N): those of the own ends and of the far ends, of which the
+    first is for the constant feature 1.
+    """
+
+    def __init__(self, neighbours: Tensor, weights: Tensor, image: Tensor, penalty: Any) -> None:
+        self.penalty, self.shape, self.all = penalty, image.shape, torch.arange(len(image))
+        by_pixel = [
+            as_rows(x.flatten(2).mT, (len(image), -1, -1)) for x in (neighbours.int(), weights)
+        ]
+        self._graph = Prepared((*by_pixel, bands_for(neighbours)))
+        self.tasks = task_count(image.numel() * weights.shape[1])
+        self._like = by_pixel[1]
+        self.features, self.sums = self.new_planes(), self.new_planes()
+        self.features[:, 0] = 1
+        self._exchange(self.all, self.features[:, :1], self.sums[:, :1])
+        self._wanted, self._sums = Prepared(_each(self.features[:, 1:])), _each(self.sums)
+
+    def new_planes(self) -> Tensor:
+        count, size = 1 + self.penalty.size, self.shape.numel()
+        planes = new_output(self._like, (2, count, size + _SKEW))[..., :size]
+        return planes.unflatten(2, (*self.shape[:2], -1))
+
+    def sums_at(self, y: Tensor, samples: Tensor) -> State:
+        pointwise(self.tasks, samples, trace(self.penalty.features, 1), (y,), self._wanted)
+        self._exchange(samples, self.features[:, 1:], self.sums[:, 1:])
+        return self._sums
+
+    def pull_back(self, y: Tensor, pulled: Tensor, scratch: Tensor, out: Tensor) -> None:
+        """Add to `out` the part of y's cotangent that comes from `pulled`, that of its sums."""
+        self._exchange(self.all, pulled[:, 1:], scratch[:, 1:])
+        formula = trace_pullback(self.penalty.features, 1)
+        pointwise(self.tasks, self.all, formula, (y, *_each(scratch[:, 1:])), (Add(out),))
+
+    def add_weight_gradient(self, pulled: Tensor, out: Tensor) -> None:
+        _pull_weights(self.tasks, self._graph, self.features, pulled, out)
+
+    def slope(self, u: Tensor) -> Tensor:
+        y = u.detach().contiguous().flatten(2)
+        sources, out = (y, *self.sums_at(y, self.all)), torch.empty_like(y)
+        pointwise(self.tasks, self.all, trace(self.penalty.combine, len(sources)), sources, (out,))
+        return out.view(u.shape)
+
+    def step(self, inputs: State, known: Tensor, pixel: Function, numbers: Function) -> "Step":
+        return Step(self, inputs, known, pixel, numbers)
+
+    def _exchange(self, samples: Tensor, sent: Tensor, received: Tensor) -> None:
+        received[1].zero_()
+        arguments = Prepared((samples, sent, received))
+        for phase in PHASES:
+            _exchange(self.tasks, phase, self._graph, arguments)
 
 
 class Step:
-    """A `FusedStep` on (u, y), whose inputs are z and the edges' weights.
+    """A `FusedStep` on (u, y), whose inputs are z and the weights that `edges` has.
 
-    `edge(own, far, weight)` gives the slope and curvature at the own end, then at the far one.
     `pixel(u, y, z, known, slope, curvature, *numbers(k))` gives the next u and y.
     """
 
     def __init__(
-        self,
-        inputs: State,
-        known: Tensor,
-        edge: Callable[..., Any],
-        pixel: Callable[..., Any],
-        numbers: Callable[[int], tuple[float, ...]],
-        graph: Graph,
+        self, edges: Edges, inputs: State, known: Tensor, pixel: Function, numbers: Function
     ) -> None:
-        self.inputs, (z, weights) = inputs, inputs
-        self._edge, self._pixel, self._numbers = edge, pixel, numbers
-        self._arity, self._tasks = 6 + len(numbers(0)), task_count(z.numel() * weights.shape[1])
-        self._edges = Prepared((graph, as_rows(weights.flatten(2), (len(z), -1, -1))))
-        self._data = Prepared(tuple(as_rows(x, z.shape).flatten(2) for x in (z, known)))
-        # The own and the far ends add to planes of their own, or each load would wait for a store.
-        self._totals = z.new_zeros(4, *z.flatten(2).shape)
-        self._all = torch.arange(len(z))
+        self.inputs, self._edges, self._numbers = inputs, edges, numbers
+        self._data = tuple(as_rows(x, edges.shape).flatten(2) for x in (inputs[0], known))
+        self._rule = _on_sums(pixel, edges.penalty)
 
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
-        self._add_up(state[1], samples)
-        rule = trace(self._pixel, self._arity), self._numbers(k)
-        _move(self._tasks, samples, rule, self._data, self._totals, _flat(state), _flat(out))
-
-    def slope(self, u: Tensor) -> Tensor:
-        self._add_up(u.detach().contiguous(), self._all)
-        slope = self._totals[0] + self._totals[2]
-        self._totals.zero_()
-        return slope.view(u.shape)
+        sources = self._sources(state, samples, k)
+        pointwise(self._edges.tasks, samples, trace(self._rule, len(sources)), sources, _flat(out))
 
     def new_sums(self) -> State:
         z, weights = self.inputs
-        return z.new_zeros(z.shape), z.new_zeros(len(z), *weights.shape[1:])
+        by_pixel = z.new_zeros(len(z), *weights.shape[2:], weights.shape[1])
+        return z.new_zeros(z.shape), by_pixel.movedim(3, 1)
 
     def transpose(self, sums: State | None) -> Transpose:
-        # Without sums they are never touched, so any views of the right type will do.
-        targets = _flat(sums) if sums else (self._totals[0], self._totals[0]), int(bool(sums))
-        pulled = self._totals.new_empty(self._totals[:2].shape)
+        edges = self._edges
+        pulled, scratch = edges.new_planes(), edges.new_planes()
+        others = Add(sums[0].flatten(2)) if sums else SKIP, SKIP, *_each(pulled)
 
         def run(state: State, following: State, grad: State, out: State, k: int) -> None:
-            self._add_up(state[1], self._all)
-            rule = trace_pullback(self._pixel, self._arity), self._numbers(k)
-            states = _flat(state), _flat(grad), _flat(out)
-            _undo_move(self._tasks, rule, self._data, self._totals, states, pulled, targets)
-            formula, images = trace_pullback(self._edge, 3), (states[0][1], pulled, states[2][1])
-            for phase in PHASES:
-                _undo_edges(self._tasks, phase, self._edges, formula, images, targets)
+            sources = self._sources(state, edges.all, k)
+            formula, targets = trace_pullback(self._rule, len(sources)), _flat(out)
+            pointwise(edges.tasks, edges.all, formula, sources + _flat(grad), targets + others)
+            edges.pull_back(sources[1], pulled, scratch, targets[1])
+            if sums:
+                edges.add_weight_gradient(pulled, sums[1].flatten(2).mT)
 
         return run
 
-    def _add_up(self, y: Tensor, samples: Tensor) -> None:
-        arguments = Prepared((samples, trace(self._edge, 3), y.flatten(2), self._totals))
-        for phase in PHASES:
-            _add_edges(self._tasks, phase, self._edges, arguments)
+    def _sources(self, state: State, samples: Tensor, k: int) -> tuple[Any, ...]:
+        u, y = _flat(state)
+        return u, y, *self._data, *self._edges.sums_at(y, samples), *self._numbers(k)
+
+
+@cache
+def _on_sums(pixel: Function, penalty: Any) -> Function:
+    count = 2 * (1 + penalty.size)
+
+    def rule(u: Any, y: Any, z: Any, known: Any, *rest: Any) -> Any:
+        return pixel(u, y, z, known, *penalty.combine(y, *rest[:count]), *rest[count:])
+
+    return rule
 
 
 def _flat(state: State) -> State:
     return tuple(x.flatten(2) for x in state)
 
 
+def _each(planes: Tensor) -> State:
+    return (*planes[0], *planes[1])
+
+
 @Kernel
-def _add_edges(task: int, tasks: int, phase: int, edges: Any, arguments: Any) -> None:
-    (graph, weights), (samples, formula, y, totals) = edges, arguments
-    for job in range(*share(task, tasks, samples.shape[0] * band_count(graph.bands, phase))):
-        position, start, stop = band_at(graph.bands, phase, job)
+def _exchange(task: int, tasks: int, phase: int, graph: Any, arguments: Any) -> None:
+    """Each end of an edge receives what the other sends, times the weight."""
+    (neighbours, weights, bands), (samples, sent, received) = graph, arguments
+    for job in range(*share(task, tasks, samples.shape[0] * band_count(bands, phase))):
+        position, start, stop = band_at(bands, phase, job)
         b = samples[position]
-        for chunk in range(start, stop, _CHUNK):
-            for ch in range(y.shape[1]):
-                for k in range(weights.shape[1]):
-                    for first in range(chunk, min(chunk + _CHUNK, stop), LANES):
-                        at = guarded(first, stop)
-                        far = graph.neighbours[b, k, at]
-                        weight = where(inside(at), weights[b, k, at], 0)
-                        parts = evaluate(formula, (y[b, ch, at], gather(y, (b, ch, far)), weight))
-                        totals[0, b, ch, at] += parts[0]
-                        totals[1, b, ch, at] += parts[1]
-                        scatter_add(totals, (2, b, ch, far), parts[2])
-                        scatter_add(totals, (3, b, ch, far), parts[3])
-
-
-@inline
-def _take(at: Columns, b: int, ch: int, state: Any, data: Any, totals: View) -> Any:
-    """The first arguments of the pixel's formula. It leaves the totals zero for the next step."""
-    slope = totals[0, b, ch, at] + totals[2, b, ch, at]
-    curvature = totals[1, b, ch, at] + totals[3, b, ch, at]
-    for plane in range(4):
-        totals[plane, b, ch, at] = 0.0
-    here = b, ch, at
-    return state[0][here], state[1][here], data[0][here], data[1][here], slope, curvature
+        for j in range(sent.shape[1]):
+            for ch in range(sent.shape[3]):
+                for n in range(start, stop):
+                    ends, strengths = part(part(neighbours, b), n), part(part(weights, b), n)
+                    own = sent[0, j, b, ch, n]
+                    total = strengths[0] - strengths[0]
+                    for k in range(ends.shape[0]):
+                        far, weight = ends[k], strengths[k]
+                        total += weight * sent[1, j, b, ch, far]
+                        received[1, j, b, ch, far] += weight * own
+                    received[0, j, b, ch, n] = total
 
 
 @Kernel
-def _move(
-    task: int, tasks: int, samples: View, rule: Any, data: Any, totals: View, state: Any, out: Any
-) -> None:
-    _, channels, pixels = out[0].shape
-    start, stop = share(task, tasks, pixels)
-    for position in range(samples.shape[0]):
-        b = samples[position]
-        for ch in range(channels):
-            for first in range(start, stop, LANES):
-                at = guarded(first, stop)
-                moved = evaluate(rule[0], _take(at, b, ch, state, data, totals) + rule[1])
-                out[0][b, ch, at], out[1][b, ch, at] = moved
-
-
-@Kernel
-def _undo_move(
-    task: int,
-    tasks: int,
-    rule: Any,
-    data: Any,
-    totals: View,
-    states: Any,
-    pulled: View,
-    targets: Any,
-) -> None:
-    """`pulled` gets the cotangents of the slope and the curvature."""
-    (state, grad, out), (sums, summing) = states, targets
-    batch, channels, pixels = out[0].shape
-    start, stop = share(task, tasks, pixels)
+def _pull_weights(task: int, tasks: int, graph: Any, sent: View, pulled: View, out: View) -> None:
+    neighbours, (_, count, batch, channels, pixels) = graph[0], sent.shape
     for b in range(batch):
-        for ch in range(channels):
-            for first in range(start, stop, LANES):
-                at = guarded(first, stop)
-                given = _take(at, b, ch, state, data, totals) + rule[1]
-                grads = evaluate(rule[0], given + (grad[0][b, ch, at], grad[1][b, ch, at]))
-                out[0][b, ch, at], out[1][b, ch, at] = grads[0], grads[1]
-                pulled[0, b, ch, at], pulled[1, b, ch, at] = grads[4], grads[5]
-                if summing:
-                    sums[0][b, ch, at] += grads[2]
-
-
-@Kernel
-def _undo_edges(
-    task: int, tasks: int, phase: int, edges: Any, formula: Formula, images: Any, targets: Any
-) -> None:
-    (graph, weights), (y, pulled, out), (sums, summing) = edges, images, targets
-    for job in range(*share(task, tasks, y.shape[0] * band_count(graph.bands, phase))):
-        b, start, stop = band_at(graph.bands, phase, job)
-        for ch in range(y.shape[1]):
-            for k in range(weights.shape[1]):
-                for first in range(start, stop, LANES):
-                    at = guarded(first, stop)
-                    far = graph.neighbours[b, k, at]
-                    weight = where(inside(at), weights[b, k, at], 0)
-                    given = y[b, ch, at], gather(y, (b, ch, far)), weight
-                    own = pulled[0, b, ch, at], pulled[1, b, ch, at]
-                    theirs = gather(pulled, (0, b, ch, far)), gather(pulled, (1, b, ch, far))
-                    grads = evaluate(formula, given + own + theirs)
-                    out[b, ch, at] += grads[0]
-                    scatter_add(out, (b, ch, far), grads[1])
-                    if summing:
-                        sums[1][b, k, at] += grads[2]
+        for j in range(count):
+            for ch in range(channels):
+                for n in range(*share(task, tasks, pixels)):
+                    own, grad = sent[0, j, b, ch, n], pulled[0, j, b, ch, n]
+                    for k in range(neighbours.shape[2]):
+                        far = neighbours[b, n, k]
+                        out[b, n, k] += (
+                            grad * sent[1, j, b, ch, far] + pulled[1, j, b, ch, far] * own
+                        )

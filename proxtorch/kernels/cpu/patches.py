@@ -13,12 +13,14 @@ from proxtorch.kernels.cpu._bands import PHASES, Bands, band_at, band_count, ban
 from proxtorch.kernels.cpu._layout import new_output, task_scratch
 from proxtorch.kernels.cpu._simd import (
     LANES,
+    LONG_LANES,
     Kernel,
     View,
     any_of,
     columns,
     gather,
     guarded,
+    guarded_long,
     inside,
     scatter_add,
     share,
@@ -34,7 +36,7 @@ def search(
     shape = (len(planes), count, *(size - 2 * margin for size in planes.shape[2:]))
     neighbours, distances = new_output(shifts.int(), shape), new_output(planes, shape)
     tasks = task_count(len(shifts) * neighbours[:, 0].numel())
-    best = tuple(task_scratch(like, tasks, count, LANES) for like in (neighbours, distances))
+    best = tuple(task_scratch(like, tasks, count, LONG_LANES) for like in (neighbours, distances))
     image = planes.flatten(1).contiguous(), planes.shape[3], margin
     _search(tasks, image, _places(taps, planes), shifts, forced, best, (neighbours, distances))
     return neighbours, distances
@@ -77,13 +79,13 @@ def _search(
     out: tuple[View, View],
 ) -> None:
     (planes, stride, margin), (indices, nearest) = image, best
-    (batch, count, height, width), lanes = out[0].shape, guarded(0, LANES)
+    (batch, count, height, width), lanes = out[0].shape, guarded_long(0, LONG_LANES)
     for row in range(*share(task, tasks, batch * height)):
         b, i = divmod(row, height)
-        for first in range(0, width, LANES):
-            at = guarded(first, width)
+        for first in range(0, width, LONG_LANES):
+            at = guarded_long(first, width)
             own = columns(at) + i * width
-            here = guarded((i + margin) * stride + margin + first, planes.shape[1])
+            here = guarded_long((i + margin) * stride + margin + first, planes.shape[1])
             for k in range(count):
                 indices[task, k, lanes], nearest[task, k, lanes] = own, math.inf
             for s in range(shifts.shape[0]):

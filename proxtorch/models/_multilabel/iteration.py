@@ -114,6 +114,9 @@ class Lifting(Iteration):
     def levels(self, state: State) -> Tensor:
         return self.problem.project(state[0]) if self.cones else state[0]
 
+    def probabilities(self, state: State) -> Tensor:
+        return self.problem.probabilities(self.levels(state))
+
     def energy(self, state: State) -> Tensor:
         problem = self.problem
         if self._kernels is not None and not (torch.is_grad_enabled() and state[0].requires_grad):

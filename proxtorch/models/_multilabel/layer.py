@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, total
+from proxtorch._batch import flat, lead
 from proxtorch._checks import (
     FINITE,
     NONNEGATIVE,
@@ -23,9 +23,6 @@ from proxtorch.models._inputs import weight_map
 from proxtorch.models._multilabel.iteration import SPLITTINGS, Lifting
 from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem
 from proxtorch.solvers._driver import Callback, Result, Solver, State
-
-# The scale of a problem with no regularisation at all: any small one gives each pixel's best label.
-_UNREGULARISED = 1e-6
 
 
 class MultiLabel(Solver):
@@ -101,7 +98,7 @@ class MultiLabel(Solver):
         """
         iteration = self._set_up(cost, lam, bound, weights)
         state, _ = self._run(iteration, iteration.start(init, _checked_start(start, cost)))
-        return iteration.problem.probabilities(iteration.levels(state)).to(cost.dtype)
+        return iteration.probabilities(state).to(cost.dtype)
 
     def solve(
         self,
@@ -117,13 +114,9 @@ class MultiLabel(Solver):
     ) -> Result:
         """Like calling the layer, with diagnostics."""
         iteration = self._set_up(cost, lam, bound, weights)
-        fields = self._solve(
-            iteration, iteration.start(init, _checked_start(start, cost)), history, callback
-        )
-        return Result(
-            x=iteration.problem.probabilities(iteration.levels(fields["state"])).to(cost.dtype),
-            **fields,
-        )
+        first = iteration.start(init, _checked_start(start, cost))
+        fields = self._solve(iteration, first, history, callback)
+        return Result(x=iteration.probabilities(fields["state"]).to(cost.dtype), **fields)
 
     def _volumes_needed(self) -> int:
         """About how many tensors of the costs' size a run without gradients adds."""
@@ -163,51 +156,22 @@ class MultiLabel(Solver):
         def own(name: str, value: Number | None = None) -> Tensor | None:
             if name not in self._ranges:
                 return None
-            return as_per_sample(
-                name, (self._weight(name) if value is None else value, NONNEGATIVE), cost
-            )
+            given = self._weight(name) if value is None else value
+            return lead(as_per_sample(name, (given, NONNEGATIVE), cost), cost)
 
-        gaps, limit, smoothing = self._gaps(cost), own("bound", bound), own("smoothing")
+        limit, factor = own("bound", bound), own("potts")
         price = weight_map("weights", 1.0 if weights is None else weights, cost)
-        rows, least = cost.transpose(1, 2), cost.amin(1)
-        slopes = (
-            rows - least[:, :, None].detach() if self._on_simplex else rows.diff(dim=2)
-        ).contiguous()
         if limit is None:
             price = price * weight_map("lam", self._weight("lam") if lam is None else lam, cost)
         else:  # any multiple of R states the same bound, and this one is on the costs' scale
-            typical = nonzero(flat(cost.diff(dim=1)).abs().mean(1))
-            price, limit = price * lead(typical, cost), limit * typical
-        factor = own("potts")
-        linear = None if self.penalty == "potts" else price
-        potts = (
-            None
-            if self.penalty == "linear"
-            else price
-            if factor is None
-            else price * lead(factor, cost)
-        )
+            typical = lead(nonzero(flat(cost.diff(dim=1)).abs().mean(1)), cost)
+            price, limit = price * typical, limit * typical
         if self._on_simplex:
-            linear, potts, gaps = potts, None, cost.new_ones(cost.shape[1])
-        parts = [
-            flat(w).mean(1) * n for w, n in ((linear, gaps.mean()), (potts, 1)) if w is not None
-        ]
-        scale = sum(parts, cost.new_zeros(1) if smoothing is None else smoothing)
-        scale = torch.where(scale > 0, scale, _UNREGULARISED)
-
-        def scaled(x: Tensor | None) -> Tensor | None:
-            return None if x is None else (x if x.ndim > 1 else lead(x, cost)) / lead(scale, cost)
-
-        return (SimplexProblem if self._on_simplex else LiftedProblem)(
-            slopes / lead(scale, cost),
-            scaled(linear),
-            scaled(potts),
-            scaled(smoothing),
-            gaps,
-            None if limit is None else limit / scale,
-            scale,
-            total(least),
-        )
+            gaps = cost.new_ones(len(self._gaps(cost)) + 1)
+            return SimplexProblem.scaled(cost, price, None, own("smoothing"), gaps, limit)
+        linear = None if self.penalty == "potts" else price
+        potts = None if self.penalty == "linear" else price * (1 if factor is None else factor)
+        return LiftedProblem.scaled(cost, linear, potts, own("smoothing"), self._gaps(cost), limit)
 
     def _gaps(self, cost: Tensor) -> Tensor:
         if self.labels is None:

@@ -4,14 +4,18 @@ Levels are (B, H, Q − 1, W), the layout in which a row's labels lie together.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from proxtorch._batch import total
+from proxtorch._batch import flat, lead, total
 from proxtorch.functional import project_box, project_isotonic, project_simplex
 from proxtorch.functional._groups import norm
 from proxtorch.linops._stencils import difference, difference_adjoint
+
+# The scale of a problem with no regularisation at all: any small one gives each pixel's best label.
+_UNREGULARISED = 1e-6
 
 
 def shares(levels: Tensor) -> Tensor:
@@ -60,6 +64,29 @@ class LiftedProblem:
     #: The stated energy is `scale` times this one above each pixel's least cost, plus `floor`.
     scale: Tensor
     floor: Tensor
+
+    @classmethod
+    def scaled(
+        cls,
+        cost: Tensor,
+        linear: Tensor | None,
+        potts: Tensor | None,
+        smoothing: Tensor | None,
+        gaps: Tensor,
+        bound: Tensor | None,
+    ) -> Self:
+        """The problem divided by its mean weight, so that the same steps suit every one."""
+        weights = (linear, gaps.mean()), (potts, 1), (smoothing, 1)
+        scale = sum((flat(w).mean(1) * n for w, n in weights if w is not None), cost.new_zeros(1))
+        scale, least = torch.where(scale > 0, scale, _UNREGULARISED), cost.amin(1)
+        slopes = cls._slopes(cost.transpose(1, 2), least).contiguous().div_(lead(scale, cost))
+        linear, potts, smoothing = (w if w is None else w / lead(scale, w) for w, _ in weights)
+        bound = None if bound is None else bound.reshape(-1) / scale
+        return cls(slopes, linear, potts, smoothing, gaps, bound, scale, total(least))
+
+    @staticmethod
+    def _slopes(cost: Tensor, least: Tensor) -> Tensor:
+        return cost.diff(dim=2)
 
     def shares(self, x: Tensor) -> Tensor:
         return shares(x)
@@ -111,6 +138,10 @@ class SimplexProblem(LiftedProblem):
 
     `slopes` are then the costs, and `linear` is the weight of the variation of p.
     """
+
+    @staticmethod
+    def _slopes(cost: Tensor, least: Tensor) -> Tensor:
+        return cost - least[:, :, None].detach()  # an offset would only cost digits
 
     def shares(self, x: Tensor) -> Tensor:
         return x

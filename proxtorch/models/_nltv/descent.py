@@ -6,19 +6,21 @@ no dual variable on the edges.
 """
 
 from copy import copy
-from functools import cache, cached_property
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, lead, length, ratio, total
+from proxtorch._checks import Number
 from proxtorch.functional._divergences import divergence
 from proxtorch.functional._elementwise import confine, nonzero
 from proxtorch.kernels import find_kernels
 from proxtorch.kernels._fused import FusedStep, call_fused
 from proxtorch.linops._nonlocal import AlongEdges
 from proxtorch.models._nltv.edge_terms import edge_term
+from proxtorch.models._nltv.separated import separated
 from proxtorch.models._restoration.observation import Observation
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
@@ -81,11 +83,16 @@ class Descent(Iteration):
         self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
         self._pixel, self._is_settled = _pixel_rule(self.is_positive), False
         self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
-        kernels = find_kernels("graph_descent", u)
-        self._make = kernels and kernels.step_maker(neighbours, len(u))
+        self._kernels = find_kernels("graph_descent", u)
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
-        self.bound = 1.0 if seen.operator is None else seen.gain.square()
-        self._scaled_weights = self.weights if seen.operator is None else self.weights / self.bound
+        self.bound = self._choose_bound()
+        self._scaled_weights = weights if seen.operator is None else weights / self.bound
+        if self._kernels:
+            form = separated(penalty, alpha)
+            self._fused_edges = self._kernels.Edges(neighbours, self._scaled_weights, u, form)
+
+    def _choose_bound(self) -> Number:
+        return 1.0 if self.seen.operator is None else self.seen.gain.square()
 
     def start(self, init: State | None) -> State:
         u = self.seen.start
@@ -104,19 +111,20 @@ class Descent(Iteration):
     def step(self, state: State, k: int) -> State:
         seen, y = self.seen, state[1]
         if seen.operator is None:
-            return self.move(state, k, seen.z, seen.known, self.weights)
+            return self.move(state, k, seen.z, seen.known)
         target = y - self._data_slope(y) / self.bound
-        return self.move(state, k, target, y.new_ones(1), self._scaled_weights)
+        return self.move(state, k, target, y.new_ones(1))
 
-    def move(self, state: State, k: int, z: Tensor, known: Tensor, weights: Tensor) -> State:
+    def move(self, state: State, k: int, z: Tensor, known: Tensor) -> State:
         """A step for denoising z."""
-        if self._make is None:
+        if self._kernels is None:
             u, y = state
-            return self._pixel(u, y, z, known, *self._add_up(y, weights), *self.numbers(k))
-        return call_fused(lambda inputs: self._fused_step(inputs, known), (z, weights), state, k)
+            return self._pixel(u, y, z, known, *self._add_up(y), *self.numbers(k))
+        make = partial(self._fused_step, known=known)
+        return call_fused(make, (z, self._scaled_weights), state, k)
 
-    def _add_up(self, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        far = self.edges.far_ends(y)
+    def _add_up(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        far, weights = self.edges.far_ends(y), self._scaled_weights
         parts = [x.expand_as(far) for x in self.edge(y[:, :, None], far, weights[:, None])]
         slope, curvature = (
             parts[k].sum(2) + self.edges.onto_far_ends(parts[k + 2]) for k in (0, 1)
@@ -129,13 +137,12 @@ class Descent(Iteration):
         return misfit if seen.operator is None else seen.operator.adjoint(misfit, u.shape)
 
     def fused(self) -> FusedStep | None:
-        if self._make is None or self.seen.operator is not None:
+        if self._kernels is None or self.seen.operator is not None:
             return None
         return self._fused_step((self.seen.z, self.weights), self.seen.known)
 
     def _fused_step(self, inputs: State, known: Tensor) -> Any:
-        assert self._make is not None
-        return self._make(inputs, known, self.edge, self._pixel, self.numbers)
+        return self._fused_edges.step(inputs, known, self._pixel, self.numbers)
 
     def settled(self) -> Iteration:
         constant = copy(self)
@@ -152,18 +159,15 @@ class Descent(Iteration):
         return self.seen.misfit(state[0]) + self.price(state[0])
 
     def slope(self, u: Tensor) -> Tensor:
-        return self._add_up(u, self.weights)[0] if self._make is None else self._measurer.slope(u)
+        """The penalty's gradient, divided by `bound`."""
+        return self._fused_edges.slope(u) if self._kernels else self._add_up(u)[0]
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The projected gradient, relative to the data. For denoising it bounds the error."""
         u = state[0]
-        moved = u - (self._data_slope(u) + self.slope(u)) / self.bound
+        moved = u - self._data_slope(u) / self.bound - self.slope(u)
         change = length(u - moved.clamp(self.low, self.seen.high))
         return ratio(change, length(self.seen.start) + length(u)) * 2
-
-    @cached_property
-    def _measurer(self) -> Any:
-        return self._fused_step((self.seen.start, self.weights), self.seen.start.new_ones(1))
 
 
 class BallDescent(Descent):
@@ -174,23 +178,15 @@ class BallDescent(Descent):
 
     certifies = False
 
-    def __init__(
-        self,
-        seen: Observation,
-        neighbours: Tensor,
-        weights: Tensor,
-        penalty: str,
-        alpha: float | None,
-    ) -> None:
-        super().__init__(seen, neighbours, weights, penalty, alpha)
-        u = seen.start
+    def _choose_bound(self) -> Number:
+        u = self.seen.start
         level = nonzero(flat(u).abs().mean(1))
         typical = self.edge(level, level, nonzero(flat(self.weights.sum(1)).mean(1)))[1]
-        self.bound = _BALL_STIFFNESS * lead(typical, u)
-        self.sigma, self._scaled_weights = (
-            self.bound / seen.gain.square(),
-            self.weights / self.bound,
-        )
+        return _BALL_STIFFNESS * lead(typical, u)
+
+    @property
+    def sigma(self) -> Tensor:
+        return self.bound / self.seen.gain.square()
 
     def cold(self, u: Tensor) -> State:
         return u, u, torch.zeros_like(self.seen.z)
@@ -202,14 +198,14 @@ class BallDescent(Descent):
         old, y, q = state
         assert self.seen.operator is not None
         target = y - self.seen.operator.adjoint(q, y.shape) / self.bound
-        u, y = self.move((old, y), k, target, y.new_ones(1), self._scaled_weights)
+        u, y = self.move((old, y), k, target, y.new_ones(1))
         return u, y, self.seen.ascend(q, 2 * u - old, self.sigma)
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The larger of the relative projected gradient and the constraint's error."""
         u, _, q = state
         assert self.seen.operator is not None
-        moved = u - (self.seen.operator.adjoint(q, u.shape) + self.slope(u)) / self.bound
+        moved = u - self.seen.operator.adjoint(q, u.shape) / self.bound - self.slope(u)
         change = length(u - moved.clamp(self.low, self.seen.high))
         change = torch.maximum(change, length((q - previous[2]) / (self.sigma * self.seen.gain)))
         relative = ratio(change, length(self.seen.start) + length(u)) * 2

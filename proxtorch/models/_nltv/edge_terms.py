@@ -1,4 +1,4 @@
-"""The smooth penalties Φ(p, q) of an edge from p to q, as formulas that kernels can trace.
+"""The smooth penalties Φ(p, q) of an edge from p to q.
 
 Each gives w·∂Φ/∂p, w·∂²Φ/∂p², w·∂Φ/∂q and w·∂²Φ/∂q².
 """

@@ -84,12 +84,14 @@ class PatchSimilarity(Weighted):
         margin = self.window // 2 + self.patch // 2
         planes = pad(self._rings(guide), [margin] * 4, mode="replicate")
         neighbours, distances = Nearest.apply(planes, self._search(guide.shape[1], margin))
-        missing = distances.isinf()
-        t = distances.masked_fill(missing, 0) / weight_map("bandwidth", bandwidth, guide).square()
+        scale = weight_map("bandwidth", bandwidth, guide).square()
         if self.weighting == "gaussian":
+            missing = distances.isinf()
+            t = distances.masked_fill(missing, 0) / scale
             weights = (-t).masked_fill(missing, torch.finfo(t.dtype).min).softmax(1)
             return NonlocalGraph(neighbours, weights.masked_fill(missing, 0))
-        weights = (1 + t / 2).pow(-2).masked_fill(missing, 0)
+        # In this form a missing neighbour's infinite distance gives zero, and a zero gradient.
+        weights = (2 * scale / (2 * scale + distances)).square()
         return NonlocalGraph(neighbours, weights / (_OWN_WEIGHT + weights.sum(1, keepdim=True)))
 
     def _rings(self, guide: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,17 @@ class DisparityResult(Result):
     """Its diagnostics and its state are those of the labelling."""
 
     #: (B, 1, H, W): false where the disparity is filled in, as at occlusions and mismatches.
+    valid: Tensor
+
+
+class _Matches(NamedTuple):
+    #: The standardised reference view.
+    image: Tensor
+    cost: Tensor
+    #: The penalty's weights, which are low across the image's edges.
+    weights: Tensor
+    #: Each pixel's best label, with the holes filled; and which are not holes.
+    guess: Tensor
     valid: Tensor
 
 
@@ -100,7 +112,7 @@ class Disparity(nn.Module):
 
         `lam` replaces the layer's: a scalar, (B,) or a (B, 1, H, W) map.
         """
-        return self.solve(left, right, views=views, lam=lam, init=init).x
+        return self._disparity(left, self._with_right(left, right, views), lam, init)
 
     def solve(
         self,
@@ -114,20 +126,13 @@ class Disparity(nn.Module):
         callback: Callback | None = None,
     ) -> DisparityResult:
         """Like calling the layer, with the validity mask and diagnostics."""
-        if views and 1 in views:
-            raise ValueError("position 1 in views is the right view's")
-        others = self._checked(left, {1.0: right, **(views or {})})
-        if (
-            self.min_disparity >= 0
-            and is_readable(left)
-            and looks_swapped(left, right, self.max_disparity)
-        ):
-            warnings.warn(
-                "the pair looks swapped, as it matches far better at negative disparities; give "
-                "the left view first, or set min_disparity below zero",
-                stacklevel=2,
-            )
-        return self._estimate(left, others, lam=lam, init=init, history=history, callback=callback)
+        matches = self._match(left, self._with_right(left, right, views))
+        hints = {"weights": matches.weights, "start": matches.guess}
+        labelled = self.labelling.solve(
+            matches.cost, lam=lam, init=init, history=history, callback=callback, **hints
+        )
+        x, valid = self._read_out(labelled.x, matches)
+        return DisparityResult(**{**vars(labelled), "x": x.to(left.dtype), "valid": valid})
 
     def each_view(
         self, views: Sequence[Tensor], positions: Sequence[float] | None = None
@@ -144,8 +149,23 @@ class Disparity(nn.Module):
         maps = []
         for own, reference in zip(places, views, strict=True):
             others = {t - own: view for t, view in zip(places, views, strict=True) if t != own}
-            maps.append(self._estimate(reference, self._checked(reference, others)).x)
+            maps.append(self._disparity(reference, self._checked(reference, others)))
         return maps
+
+    def _with_right(
+        self, left: Tensor, right: Tensor, views: Mapping[float, Tensor] | None
+    ) -> dict[float, Tensor]:
+        if views and 1 in views:
+            raise ValueError("position 1 in views is the right view's")
+        others = self._checked(left, {1.0: right, **(views or {})})
+        is_usual = self.min_disparity >= 0 and is_readable(left)
+        if is_usual and looks_swapped(left, right, self.max_disparity):
+            warnings.warn(
+                "the pair looks swapped, as it matches far better at negative disparities; give "
+                "the left view first, or set min_disparity below zero",
+                stacklevel=3,
+            )
+        return others
 
     def _checked(self, reference: Tensor, views: Mapping[float, Tensor]) -> dict[float, Tensor]:
         others = checked_views(reference, views, "left")
@@ -156,42 +176,47 @@ class Disparity(nn.Module):
         )
         return others
 
-    def _estimate(
-        self, left: Tensor, views: dict[float, Tensor], **options: object
-    ) -> DisparityResult:
-        image = standardised(left.to(working_dtype(left.dtype)))
-        cost, guess, valid = self._match(
-            image, {t: standardised(x.to(image)) for t, x in views.items()}
-        )
-        contrast = gradient(image.detach()).abs().amax((1, 2))[:, None]
-        weights = _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-contrast / _EDGE_CONTRAST).exp()
-        labelled = self.labelling.solve(cost, weights=weights, start=guess, **options)  # type: ignore[arg-type]
-        report = {field.name: getattr(labelled, field.name) for field in fields(labelled)}
-        votes = aggregate(labelled.x, image, *_VOTING)
-        label = median_label(votes)
-        valid = valid & ((label - guess).abs() <= 1)
-        report["x"] = (refined(votes, cost, label, valid) + self.min_disparity).to(left.dtype)
-        return DisparityResult(valid=valid, **report)
+    def _disparity(
+        self,
+        left: Tensor,
+        views: dict[float, Tensor],
+        lam: Number | None = None,
+        init: State | None = None,
+    ) -> Tensor:
+        matches = self._match(left, views)
+        hints = {"weights": matches.weights, "start": matches.guess}
+        p = self.labelling(matches.cost, lam=lam, init=init, **hints)
+        return self._read_out(p, matches)[0].to(left.dtype)
 
-    def _match(self, image: Tensor, views: dict[float, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The costs to label, the best labels with their holes filled, and which are valid."""
+    def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
+        image = standardised(left.to(working_dtype(left.dtype)))
+        views = {t: standardised(view.to(image)) for t, view in views.items()}
         labels = range(self.min_disparity, self.max_disparity + 1)
         raw = cost_volume(image, views, labels, self.cost)
         cost = aggregate(raw, image, *_MATCHING)
-        best = cost.detach().min(1, keepdim=True).indices
+        best = _best(cost)
         valid = torch.zeros_like(best, dtype=torch.bool)
         # The furthest view on each side is the hardest test, and sees what the other side cannot.
         for t in filter(None, (min(0, *views), max(0, *views))):
-            theirs = (
-                aggregate(seen_from(raw, labels, t), views[t], *_MATCHING)
-                .min(1, keepdim=True)
-                .indices
-            )
+            theirs = _best(aggregate(seen_from(raw, labels, t), views[t], *_MATCHING))
             valid |= agree(best + labels[0], theirs + labels[0], t, 1)
         del raw
         guess = fill_from_background(best.to(image), valid)
         distance = (torch.arange(len(labels), device=image.device)[:, None, None] - guess).abs_()
-        return torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL)), guess, valid
+        cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
+        contrast = gradient(image.detach()).abs().amax((1, 2))[:, None]
+        weights = _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-contrast / _EDGE_CONTRAST).exp()
+        return _Matches(image, cost, weights, guess, valid)
+
+    def _read_out(self, p: Tensor, matches: _Matches) -> tuple[Tensor, Tensor]:
+        votes = aggregate(p, matches.image, *_VOTING)
+        label = median_label(votes)
+        valid = matches.valid & ((label - matches.guess).abs() <= 1)
+        return refined(votes, matches.cost, label, valid) + self.min_disparity, valid
 
     def extra_repr(self) -> str:
         return f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"
+
+
+def _best(cost: Tensor) -> Tensor:
+    return cost.detach().min(1, keepdim=True).indices
