@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from proxtorch.kernels import backend
     from proxtorch.models import (
         NLTV,
+        ContinuousDisparity,
         Disparity,
         MultiLabel,
         MumfordShah,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "NLTV",
+    "ContinuousDisparity",
     "ConvergenceWarning",
     "Disparity",
     "MultiLabel",

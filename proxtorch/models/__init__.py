@@ -5,10 +5,11 @@ from proxtorch.models._mumford_shah.layer import MumfordShah, MumfordShahResult
 from proxtorch.models._nltv.layer import NLTV, NLTVResult
 from proxtorch.models._nltv.similarity import PatchSimilarity
 from proxtorch.models._total_variation import TotalVariation
-from proxtorch.models.stereo import Disparity
+from proxtorch.models.stereo import ContinuousDisparity, Disparity
 
 __all__ = [
     "NLTV",
+    "ContinuousDisparity",
     "Disparity",
     "MultiLabel",
     "MumfordShah",

@@ -15,8 +15,8 @@ from proxtorch.kernels._formula import trace, trace_pullback
 from proxtorch.kernels._fused import State, Transpose
 from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count, bands_for
 from proxtorch.kernels.cpu._layout import as_rows, new_output
-from proxtorch.kernels.cpu._pointwise import pointwise
 from proxtorch.kernels.cpu._simd import SKIP, Add, Kernel, Prepared, View, part, share, task_count
+from proxtorch.kernels.cpu.pixelwise import apply
 
 Function = Callable[..., Any]
 # Planes that are a multiple of 4 kB apart make each load wait for a store to another.
@@ -41,15 +41,18 @@ class Edges:
         self.features, self.sums = self.new_planes(), self.new_planes()
         self.features[:, 0] = 1
         self._exchange(self.all, self.features[:, :1], self.sums[:, :1])
-        self._wanted, self._sums = Prepared(_each(self.features[:, 1:])), _each(self.sums)
+        self._wanted, self._sums = Prepared(self.each(self.features[:, 1:])), self.each(self.sums)
 
     def new_planes(self) -> Tensor:
         count, size = 1 + self.penalty.size, self.shape.numel()
         planes = new_output(self._like, (2, count, size + _SKEW))[..., :size]
         return planes.unflatten(2, (*self.shape[:2], -1))
 
+    def each(self, planes: Tensor) -> State:
+        return tuple(plane.view(self.shape) for end in planes for plane in end)
+
     def sums_at(self, y: Tensor, samples: Tensor) -> State:
-        pointwise(self.tasks, samples, trace(self.penalty.features, 1), (y,), self._wanted)
+        apply(self.tasks, samples, trace(self.penalty.features, 1), (y,), self._wanted)
         self._exchange(samples, self.features[:, 1:], self.sums[:, 1:])
         return self._sums
 
@@ -57,16 +60,16 @@ class Edges:
         """Add to `out` the part of y's cotangent that comes from `pulled`, that of its sums."""
         self._exchange(self.all, pulled[:, 1:], scratch[:, 1:])
         formula = trace_pullback(self.penalty.features, 1)
-        pointwise(self.tasks, self.all, formula, (y, *_each(scratch[:, 1:])), (Add(out),))
+        apply(self.tasks, self.all, formula, (y, *self.each(scratch[:, 1:])), (Add(out),))
 
     def add_weight_gradient(self, pulled: Tensor, out: Tensor) -> None:
         _pull_weights(self.tasks, self._graph, self.features, pulled, out)
 
     def slope(self, u: Tensor) -> Tensor:
-        y = u.detach().contiguous().flatten(2)
+        y = u.detach().contiguous()
         sources, out = (y, *self.sums_at(y, self.all)), torch.empty_like(y)
-        pointwise(self.tasks, self.all, trace(self.penalty.combine, len(sources)), sources, (out,))
-        return out.view(u.shape)
+        apply(self.tasks, self.all, trace(self.penalty.combine, len(sources)), sources, (out,))
+        return out
 
     def step(self, inputs: State, known: Tensor, pixel: Function, numbers: Function) -> "Step":
         return Step(self, inputs, known, pixel, numbers)
@@ -88,12 +91,12 @@ class Step:
         self, edges: Edges, inputs: State, known: Tensor, pixel: Function, numbers: Function
     ) -> None:
         self.inputs, self._edges, self._numbers = inputs, edges, numbers
-        self._data = tuple(as_rows(x, edges.shape).flatten(2) for x in (inputs[0], known))
+        self._data = tuple(as_rows(x, edges.shape) for x in (inputs[0], known))
         self._rule = _on_sums(pixel, edges.penalty)
 
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
         sources = self._sources(state, samples, k)
-        pointwise(self._edges.tasks, samples, trace(self._rule, len(sources)), sources, _flat(out))
+        apply(self._edges.tasks, samples, trace(self._rule, len(sources)), sources, out)
 
     def new_sums(self) -> State:
         z, weights = self.inputs
@@ -103,12 +106,12 @@ class Step:
     def transpose(self, sums: State | None) -> Transpose:
         edges = self._edges
         pulled, scratch = edges.new_planes(), edges.new_planes()
-        others = Add(sums[0].flatten(2)) if sums else SKIP, SKIP, *_each(pulled)
+        others = Add(sums[0]) if sums else SKIP, SKIP, *edges.each(pulled)
 
         def run(state: State, following: State, grad: State, out: State, k: int) -> None:
             sources = self._sources(state, edges.all, k)
-            formula, targets = trace_pullback(self._rule, len(sources)), _flat(out)
-            pointwise(edges.tasks, edges.all, formula, sources + _flat(grad), targets + others)
+            formula, targets = trace_pullback(self._rule, len(sources)), out
+            apply(edges.tasks, edges.all, formula, sources + grad, targets + others)
             edges.pull_back(sources[1], pulled, scratch, targets[1])
             if sums:
                 edges.add_weight_gradient(pulled, sums[1].flatten(2).mT)
@@ -116,7 +119,7 @@ class Step:
         return run
 
     def _sources(self, state: State, samples: Tensor, k: int) -> tuple[Any, ...]:
-        u, y = _flat(state)
+        u, y = state
         return u, y, *self._data, *self._edges.sums_at(y, samples), *self._numbers(k)
 
 
@@ -128,14 +131,6 @@ def _on_sums(pixel: Function, penalty: Any) -> Function:
         return pixel(u, y, z, known, *penalty.combine(y, *rest[:count]), *rest[count:])
 
     return rule
-
-
-def _flat(state: State) -> State:
-    return tuple(x.flatten(2) for x in state)
-
-
-def _each(planes: Tensor) -> State:
-    return (*planes[0], *planes[1])
 
 
 @Kernel

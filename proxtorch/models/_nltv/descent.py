@@ -6,7 +6,7 @@ no dual variable on the edges.
 """
 
 from copy import copy
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -165,9 +165,20 @@ class Descent(Iteration):
     def residual(self, previous: State, state: State) -> Tensor:
         """The projected gradient, relative to the data. For denoising it bounds the error."""
         u = state[0]
-        moved = u - self._data_slope(u) / self.bound - self.slope(u)
-        change = length(u - moved.clamp(self.low, self.seen.high))
+        change = self._projected_step(u, self._data_slope(u))
         return ratio(change, length(self.seen.start) + length(u)) * 2
+
+    def _projected_step(self, u: Tensor, data_slope: Tensor) -> Tensor:
+        moved = u - data_slope / self.bound - self.slope(u)
+        change = (u - moved.clamp(self.low, self.seen.high)).abs()
+        if self.is_positive:  # a divergence's slope has a rounding error that grows towards black
+            change = (change - self._rounding * (1 + u.log().abs())).relu()
+        return length(change)
+
+    @cached_property
+    def _rounding(self) -> Tensor:
+        weights = self._scaled_weights.detach()
+        return 4 * torch.finfo(weights.dtype).eps * weights.sum(1, keepdim=True)
 
 
 class BallDescent(Descent):
@@ -205,8 +216,7 @@ class BallDescent(Descent):
         """The larger of the relative projected gradient and the constraint's error."""
         u, _, q = state
         assert self.seen.operator is not None
-        moved = u - self.seen.operator.adjoint(q, u.shape) / self.bound - self.slope(u)
-        change = length(u - moved.clamp(self.low, self.seen.high))
+        change = self._projected_step(u, self.seen.operator.adjoint(q, u.shape))
         change = torch.maximum(change, length((q - previous[2]) / (self.sigma * self.seen.gain)))
         relative = ratio(change, length(self.seen.start) + length(u)) * 2
         return torch.maximum(relative, self.seen.excess(u))

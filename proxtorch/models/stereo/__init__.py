@@ -1,5 +1,6 @@
 """Disparity from rectified views: the recommended pipeline, and the parts to build your own."""
 
+from proxtorch.models.stereo._continuous.layer import ContinuousDisparity, ContinuousDisparityResult
 from proxtorch.models.stereo._costs import (
     CensusCost,
     CorrelationCost,
@@ -13,6 +14,8 @@ from proxtorch.models.stereo._volume import cost_volume, visibility
 
 __all__ = [
     "CensusCost",
+    "ContinuousDisparity",
+    "ContinuousDisparityResult",
     "CorrelationCost",
     "Disparity",
     "DisparityResult",

@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from proxtorch.functional._elementwise import nonzero
+from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo._costs import CensusCost, MatchingCost
 
-_CONTRAST = 0.17
+_CONTRAST, _EDGE_CONTRAST = 0.17, 0.08
 # Each part's share of the cost, and the value at which it is cut off.
 _CENSUS, _COLOUR, _SLOPE = (0.435, 0.5), (0.13, 0.15), (0.435, 0.03)
 
@@ -16,6 +17,12 @@ def standardised(image: Tensor) -> Tensor:
     """Each channel with mean 0 and one contrast, which undoes a change of exposure."""
     centred = image - image.mean((2, 3), keepdim=True)
     return centred * (_CONTRAST * nonzero(centred.square().mean((2, 3), keepdim=True)).rsqrt())
+
+
+def edge_weights(image: Tensor, least: float) -> Tensor:
+    """(B, 1, H, W): 1 where a standardised image is flat, falling to `least` across its edges."""
+    contrast = gradient(image).abs().amax((1, 2))[:, None]
+    return least + (1 - least) * (-contrast / _EDGE_CONTRAST).exp()
 
 
 class BlendedCost(MatchingCost):

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import NamedTuple
 
 import torch
@@ -11,20 +10,26 @@ from torch import Tensor, nn
 
 from proxtorch._checks import Number, is_readable, working_dtype
 from proxtorch._memory import check_fits
-from proxtorch.linops._stencils import gradient
 from proxtorch.models._multilabel.layer import MultiLabel
 from proxtorch.models.stereo._aggregation import aggregate
 from proxtorch.models.stereo._costs import MatchingCost
-from proxtorch.models.stereo._default_cost import BlendedCost, standardised
+from proxtorch.models.stereo._default_cost import BlendedCost, edge_weights, standardised
 from proxtorch.models.stereo._range import looks_swapped
 from proxtorch.models.stereo._readout import median_label, refined
 from proxtorch.models.stereo._repair import agree, fill_from_background, seen_from
-from proxtorch.models.stereo._volume import SHRINK, check_range, checked_views, cost_volume
+from proxtorch.models.stereo._volume import (
+    SHRINK,
+    check_ends,
+    check_range,
+    checked_views,
+    cost_volume,
+    with_right,
+)
 from proxtorch.solvers._driver import Callback, Result, State
 
 # All were tuned on the training scenes. The pairs are `aggregate`'s reach and contrast.
 _MATCHING, _VOTING = (8.0, 0.11), (6.0, 0.1)
-_EDGE_CONTRAST, _LEAST_WEIGHT = 0.08, 0.05
+_LEAST_WEIGHT = 0.05
 # The cost of leaving the background's disparity in a hole: per pixel of disparity, up to this many.
 _PULL, _PULL_REACH = 0.005, 4
 _STEPS, _VOLUMES = 20, 8
@@ -70,7 +75,7 @@ class Disparity(nn.Module):
         max_disparity: int,
         *,
         min_disparity: int = 0,
-        lam: Number = 0.01,
+        lam: Number = 0.02,
         cost: MatchingCost | None = None,
         iterations: int | None = None,
         tol: float | None = None,
@@ -78,11 +83,7 @@ class Disparity(nn.Module):
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__()
-        for name, value in (("max_disparity", max_disparity), ("min_disparity", min_disparity)):
-            if not isinstance(value, Integral):
-                raise TypeError(f"{name} must be an integer, got {value!r}")
-        if max_disparity <= min_disparity:
-            raise ValueError(f"max_disparity must be above {min_disparity}, got {max_disparity}")
+        check_ends(min_disparity, max_disparity)
         self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
         self.cost = BlendedCost() if cost is None else cost
         steps = _STEPS if iterations is None and tol is None else iterations
@@ -112,7 +113,7 @@ class Disparity(nn.Module):
 
         `lam` replaces the layer's: a scalar, (B,) or a (B, 1, H, W) map.
         """
-        return self._disparity(left, self._with_right(left, right, views), lam, init)
+        return self._disparity(left, self._with_right(left, right, views), lam, init)[0]
 
     def solve(
         self,
@@ -149,15 +150,13 @@ class Disparity(nn.Module):
         maps = []
         for own, reference in zip(places, views, strict=True):
             others = {t - own: view for t, view in zip(places, views, strict=True) if t != own}
-            maps.append(self._disparity(reference, self._checked(reference, others)))
+            maps.append(self._disparity(reference, self._checked(reference, others))[0])
         return maps
 
     def _with_right(
         self, left: Tensor, right: Tensor, views: Mapping[float, Tensor] | None
     ) -> dict[float, Tensor]:
-        if views and 1 in views:
-            raise ValueError("position 1 in views is the right view's")
-        others = self._checked(left, {1.0: right, **(views or {})})
+        others = self._checked(left, with_right(right, views))
         is_usual = self.min_disparity >= 0 and is_readable(left)
         if is_usual and looks_swapped(left, right, self.max_disparity):
             warnings.warn(
@@ -182,11 +181,13 @@ class Disparity(nn.Module):
         views: dict[float, Tensor],
         lam: Number | None = None,
         init: State | None = None,
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
+        """The map, and where it is valid."""
         matches = self._match(left, views)
         hints = {"weights": matches.weights, "start": matches.guess}
         p = self.labelling(matches.cost, lam=lam, init=init, **hints)
-        return self._read_out(p, matches)[0].to(left.dtype)
+        x, valid = self._read_out(p, matches)
+        return x.to(left.dtype), valid
 
     def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
         image = standardised(left.to(working_dtype(left.dtype)))
@@ -204,9 +205,7 @@ class Disparity(nn.Module):
         guess = fill_from_background(best.to(image), valid)
         distance = (torch.arange(len(labels), device=image.device)[:, None, None] - guess).abs_()
         cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
-        contrast = gradient(image.detach()).abs().amax((1, 2))[:, None]
-        weights = _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-contrast / _EDGE_CONTRAST).exp()
-        return _Matches(image, cost, weights, guess, valid)
+        return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid)
 
     def _read_out(self, p: Tensor, matches: _Matches) -> tuple[Tensor, Tensor]:
         votes = aggregate(p, matches.image, *_VOTING)

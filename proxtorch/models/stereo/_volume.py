@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -55,6 +56,12 @@ def cost_volume(
     return torch.stack(planes, 1).to(reference.dtype)
 
 
+def with_right(right: Tensor, views: Mapping[float, Tensor] | None) -> dict[float, Tensor]:
+    if views and 1 in views:
+        raise ValueError("position 1 in views is the right view's")
+    return {1.0: right, **(views or {})}
+
+
 def checked_views(reference: Tensor, views: Views, name: str = "reference") -> dict[float, Tensor]:
     others = dict(views) if isinstance(views, Mapping) else {1.0: views}
     if not others:
@@ -74,6 +81,14 @@ def checked_views(reference: Tensor, views: Views, name: str = "reference") -> d
                 "rectified views must have one size"
             )
     return others
+
+
+def check_ends(low: int, high: int) -> None:
+    for name, value in (("max_disparity", high), ("min_disparity", low)):
+        if not isinstance(value, Integral):
+            raise TypeError(f"{name} must be an integer, got {value!r}")
+    if high <= low:
+        raise ValueError(f"max_disparity must be above {low}, got {high}")
 
 
 def check_range(low: float, high: float, views: Mapping[float, Tensor], width: int) -> None:

@@ -6,11 +6,13 @@ arguments are packed into a job, and each thread runs its tasks of it.
 """
 
 import ctypes
+import gc
 import os
 import struct
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -88,7 +90,8 @@ class Kernel:
     @global_compiler_lock
     def _compile(self, kinds: Any) -> _Entry:
         signature = (types.int64, types.int64, *kinds)
-        self._share.compile(signature)
+        with _no_collection():
+            self._share.compile(signature)
         compiled = self._share.overloads[signature]
         address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         context, name = self._share.targetctx, f"proxtorch_{next(_serial_numbers)}"
@@ -100,6 +103,18 @@ class Kernel:
         library.add_ir_module(module)
         find = library.get_pointer_to_function
         return _Entry(_Run(find(f"{name}_run")), find(f"{name}_worker"), library)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Numba makes millions of objects, and each full collection would walk all of PyTorch's."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Prepared:

@@ -1,0 +1,1 @@
+"""Real-valued disparity and an illumination field, by repeated linearisation."""
