@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: .venv/has-demo
 	$(BIN)/proxtorch demo
 
 test: .venv/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not exhaustive"
+
+test-all: .venv/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-test

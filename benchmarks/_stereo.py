@@ -8,6 +8,7 @@ from _images import folder
 from torch import Tensor
 
 from proxtorch.io import read_disparity, read_image
+from proxtorch.models.stereo import visibility
 from proxtorch.models.stereo._repair import fill_from_background
 
 # Each scene's stored scale and largest disparity.
@@ -40,6 +41,13 @@ def scene(name: str, right: str = "right") -> Scene:
     scale, largest = (EVALUATION | TRAINING)[name]
     (path,) = folder(f"stereo/{name}").glob("disp_left.*")
     return Scene(view(name, "left"), view(name, right), read_disparity(path, scale)[None], largest)
+
+
+def seen_truth(name: str) -> Tensor:
+    """NaN at occlusions: by the scene's own mask, or else by what the true disparity hides."""
+    truth, has_mask = scene(name).truth, (folder(f"stereo/{name}") / "nonocc.png").exists()
+    seen = view(name, "nonocc")[:, :1] == 1 if has_mask else visibility(truth.nan_to_num())
+    return truth.where(seen, torch.nan)
 
 
 def sgbm(left: Tensor, right: Tensor, max_disparity: int) -> Tensor:

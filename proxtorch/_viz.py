@@ -17,8 +17,8 @@ class Panel(NamedTuple):
 
 
 def edge_strength(edges: Tensor) -> Tensor:
-    """(G, 2, H, W) edges as a (1, H, W) image: the strongest edge at each pixel."""
-    return edges.amax(dim=(0, 1))[None]
+    """(..., G, 2, H, W) edges as a (..., 1, H, W) image: the strongest edge at each pixel."""
+    return edges.flatten(-4, -3).amax(-3, keepdim=True)
 
 
 def with_contours(image: Tensor, edges: Tensor) -> Tensor:

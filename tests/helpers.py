@@ -15,6 +15,11 @@ import proxtorch
 from proxtorch.cli import main
 
 
+def exhaustive(*values):
+    """A case that compiles one more kernel, or is otherwise slow, and adds least to its fellows."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def blocks(batch=1, channels=1, height=12, width=11, noise=0.05, dtype=torch.float64):
     """A bright rectangle on a dark ground, with Gaussian noise."""
     image = torch.full((batch, channels, height, width), 0.2, dtype=dtype)

@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PACKAGES = "functional", "terms", "linops", "solvers", "models", "models.stereo"
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
@@ -19,12 +20,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     exec("\n".join(CODE.findall(page.read_text("utf-8"))), {"__name__": "page"})
 
 
-@pytest.mark.parametrize(
-    "module", ["functional", "terms", "linops", "solvers", "models", "models.stereo"]
-)
+@pytest.mark.parametrize("module", ["unrolled", *(f"proxtorch.{name}" for name in PACKAGES)])
 def test_every_public_name_is_in_the_manual(module):
     words = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in PAGES)))
-    assert set(import_module(f"proxtorch.{module}").__all__) - words == set()
+    assert set(import_module(module).__all__) - words == set()
 
 
 def test_links_lead_somewhere():

@@ -11,9 +11,11 @@ from proxtorch.cli._demo import demo
 from proxtorch.cli._disparity import disparity
 from proxtorch.cli._restore import restore
 from proxtorch.cli._smooth import smooth
+from proxtorch.cli._train import train
+from proxtorch.cli._tune import tune
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo, smooth, restore, disparity):
+for _command in (demo, smooth, restore, disparity, tune, train):
     _app.command()(_command)
 
 

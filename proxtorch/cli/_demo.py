@@ -1,6 +1,7 @@
 """`proxtorch demo`."""
 
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -38,7 +39,7 @@ def _learn_to_denoise() -> list["Panel"]:
     from proxtorch import MumfordShah
     from proxtorch._viz import Panel, with_contours
     from proxtorch.metrics import psnr
-    from unrolled._descent import descend
+    from unrolled._tuning.descent import descend
 
     clean = torch.from_numpy(astronaut()).permute(2, 0, 1)[None].contiguous() / 255
     noisy = clean + _SIGMA * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
@@ -53,8 +54,13 @@ def _learn_to_denoise() -> list["Panel"]:
     before = report("noisy input", noisy, weights=False)
     report("before learning", layer(noisy))
     with progress_bar("learning lam and beta") as show:
-        for step, _ in enumerate(descend(layer, noisy, clean, _DESCENT_STEPS), start=1):
-            show(step / _DESCENT_STEPS)
+        trials = count()
+
+        def loss() -> torch.Tensor:
+            show(next(trials) / _DESCENT_STEPS)
+            return -psnr(layer(noisy), clean).mean()
+
+        descend([(layer, "lam"), (layer, "beta")], {}, loss, _DESCENT_STEPS, rate=0.3)
     with torch.no_grad():
         result = layer.solve(noisy)
     after = report("after learning", result.x)

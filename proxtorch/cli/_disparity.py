@@ -1,16 +1,24 @@
 """`proxtorch disparity`."""
 
 import math
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from proxtorch.cli._files import check_outputs, read_input
-from proxtorch.cli._progress import solver_bar
+from proxtorch.cli._files import check_outputs
+from proxtorch.cli._models import Weights, load_for, refuse
+from proxtorch.cli._pairs import TruthScale, read_truth, read_views, search_range
+from proxtorch.cli._progress import progress_bar, solver_bar
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+    from proxtorch import Disparity
+    from proxtorch.models.stereo import ContinuousDisparityResult, DisparityResult
+
+Views = dict[float, "Tensor"]
 
 
 def disparity(
@@ -19,6 +27,14 @@ def disparity(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="PFM, NPY, or 16-bit PNG of 256 times the value.")
     ],
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="discrete; learned; or continuous, which refines under changing light.",
+            show_default="discrete",
+        ),
+    ] = None,
+    weights: Weights = None,
     max_disparity: Annotated[int | None, typer.Option(show_default="estimated")] = None,
     min_disparity: Annotated[int | None, typer.Option(show_default="0, or estimated")] = None,
     view: Annotated[
@@ -28,37 +44,41 @@ def disparity(
     lam: Annotated[float | None, typer.Option(min=0, help="Larger smooths more.")] = None,
     preview: Annotated[Path | None, typer.Option(help="Also write the map in colour.")] = None,
     valid: Annotated[Path | None, typer.Option(help="Also write the validity mask.")] = None,
-    truth: Annotated[Path | None, typer.Option(help="Print errors against this map.")] = None,
-    truth_scale: Annotated[
-        float | None,
-        typer.Option(help="What its values are divided by.", show_default="1; 256 if 16-bit"),
+    illumination: Annotated[
+        Path | None, typer.Option(help="For continuous: also write the light's ratio, in floats.")
     ] = None,
+    truth: Annotated[Path | None, typer.Option(help="Print errors against this map.")] = None,
+    truth_scale: TruthScale = None,
     cloud: Annotated[Path | None, typer.Option(help="Also write a PLY point cloud.")] = None,
     focal: Annotated[float | None, typer.Option(help="For --cloud, in pixels.")] = None,
     baseline: Annotated[float | None, typer.Option(help="For --cloud, in its unit.")] = None,
     offset: Annotated[float, typer.Option(help="For --cloud: add this to each disparity.")] = 0.0,
 ) -> None:
     """Estimate the left view's disparity from a rectified stereo pair."""
-    from proxtorch import Disparity
     from proxtorch._point_cloud import write_point_cloud
     from proxtorch._viz import in_colour
     from proxtorch.io import _disparity_format, write_disparity, write_image
 
     extra = _parse_views(view or [])
     _disparity_format(output)
-    check_outputs([left, right, truth, *extra.values()], [output, preview, valid], cloud)
+    _check_model(model, illumination)
+    outputs = [output, preview, valid, illumination]
+    check_outputs([left, right, truth, weights, *extra.values()], outputs, cloud)
     if cloud is not None and not all(x is not None and 0 < x < math.inf for x in (focal, baseline)):
         raise ValueError("--cloud needs a positive --focal and --baseline")
-    reference, *others = _read_views([left, right, *extra.values()])
-    expected = None if truth is None else _read_truth(truth, truth_scale, reference)
-    low, high = _search_range(reference, others[0], min_disparity, max_disparity)
+    reference, *others = read_views([left, right, *extra.values()])
+    expected = None if truth is None else read_truth(truth, truth_scale, reference)
+    low, high = search_range(reference, others[0], min_disparity, max_disparity)
     if output.suffix.lower() == ".png" and not 0 <= low <= high <= 255:
         raise ValueError(f"a PNG cannot hold disparities from {low} to {high}; use PFM or NPY")
-    layer = Disparity(high, min_disparity=low)
     views = dict(zip(extra, others[1:], strict=True))
-    layer._checked(reference, {1.0: others[0], **views})  # before the bar appears
-    with solver_bar("matching", layer.labelling) as callback:
-        result = layer.solve(reference, others[0], views=views, lam=lam, callback=callback)
+    result = _match(
+        reference, others[0], views, _matcher(model, weights, lam, reference, low, high)
+    )
+    if model == "continuous":
+        result = _refine(reference, others[0], views, (low, high), result)
+        if illumination is not None:
+            write_image(illumination, result.illumination[0], 32)
     write_disparity(output, result.x[0])
     if preview is not None:
         write_image(preview, in_colour(result.x[0], low, high))
@@ -71,6 +91,66 @@ def disparity(
     print(f"wrote {output}: {result.valid.float().mean():.0%} of the pixels are valid")
     if expected is not None:
         print(describe_errors(result.x, expected))
+
+
+def _check_model(model: str | None, illumination: Path | None) -> None:
+    from proxtorch._checks import check_choice
+    from proxtorch.io import _depths_for
+
+    check_choice("--model", model or "discrete", ("discrete", "continuous", "learned"))
+    if illumination is not None and model != "continuous":
+        raise ValueError("--illumination needs --model continuous")
+    if illumination is not None and 32 not in _depths_for(illumination):
+        raise ValueError(f"--illumination {illumination} must hold floats; use TIFF, PFM or NPY")
+
+
+def _matcher(
+    model: str | None, weights: Path | None, lam: float | None, left: "Tensor", low: int, high: int
+) -> tuple["Disparity", Any]:
+    """A layer, and the `lam` to call it with."""
+    from proxtorch import Disparity
+    from proxtorch.models.stereo._continuous.layer import MATCHER
+    from proxtorch.models.stereo._volume import check_ends
+    from unrolled import LearnedDisparity
+
+    if weights is None and model != "learned":
+        return Disparity(high, min_disparity=low, **(MATCHER if model == "continuous" else {})), lam
+    refuse("does not go with learned or saved weights", lam=lam)
+    kinds = {"learned": [LearnedDisparity], "discrete": [Disparity]}
+    allowed = kinds.get(model or "", [Disparity, LearnedDisparity])
+    saved = load_for(f"{model or 'any'} disparity", weights or "stereo", *allowed)
+    if isinstance(saved, LearnedDisparity):
+        return saved._layer(high, low), saved._lam(left)
+    check_ends(low, high)
+    saved.min_disparity, saved.max_disparity = low, high
+    return saved, None
+
+
+def _match(
+    left: "Tensor", right: "Tensor", views: Views, matcher: tuple["Disparity", Any]
+) -> "DisparityResult":
+    layer, lam = matcher
+    layer._checked(left, {1.0: right, **views})  # before the bar appears
+    with solver_bar("matching", layer.labelling) as callback:
+        return layer.solve(left, right, views=views, lam=lam, callback=callback)
+
+
+def _refine(
+    left: "Tensor", right: "Tensor", views: Views, ends: tuple[int, int], start: "DisparityResult"
+) -> "ContinuousDisparityResult":
+    from proxtorch import ContinuousDisparity
+
+    layer = ContinuousDisparity(ends[1], min_disparity=ends[0])
+    done, steps = count(1), layer.linearisations * (layer.iterations or 1)
+    with progress_bar("refining") as show:
+        return layer.solve(
+            left,
+            right,
+            start=start.x,
+            valid=start.valid,
+            views=views,
+            callback=lambda _: show(next(done) / steps),
+        )
 
 
 def describe_errors(found: "Tensor", truth: "Tensor") -> str:
@@ -94,51 +174,3 @@ def _parse_views(texts: list[str]) -> dict[float, Path]:
             raise ValueError(f"--view {text}: position {position:g} is taken")
         views[position] = Path(path)
     return views
-
-
-def _read_views(paths: list[Path]) -> list["Tensor"]:
-    """In grey, if any of them is."""
-    images = [read_input(path)[0] for path in paths]
-    for path, image in zip(paths, images, strict=True):
-        _check_size(path, image, images[0], str(paths[0]))
-    is_mixed = len({image.shape[1] for image in images}) > 1
-    return [image.mean(1, keepdim=True) for image in images] if is_mixed else images
-
-
-def _read_truth(path: Path, scale: float | None, reference: "Tensor") -> "Tensor":
-    from proxtorch.io import read_disparity
-
-    truth = read_disparity(path, scale)[None]
-    _check_size(path, truth, reference, "the left view")
-    if truth.isnan().all():
-        raise ValueError(f"--truth {path} has no known pixels")
-    return truth
-
-
-def _check_size(path: Path, image: "Tensor", reference: "Tensor", name: str) -> None:
-    if image.shape[2:] != reference.shape[2:]:
-        own, wanted = (f"{x.shape[3]}×{x.shape[2]}" for x in (image, reference))
-        raise ValueError(f"{path} is {own} but {name} is {wanted}; they must have one size")
-
-
-def _search_range(
-    left: "Tensor", right: "Tensor", low: int | None, high: int | None
-) -> tuple[int, int]:
-    from proxtorch.models.stereo import estimate_range
-
-    if high is not None:
-        return low or 0, high
-    try:
-        least, high = estimate_range(left, right)
-    except ValueError:
-        raise ValueError(
-            "too few pixels match to estimate the range; pass --max-disparity"
-        ) from None
-    if low is None and -least > 2 * max(high, 0):
-        raise ValueError(
-            f"the pair looks swapped, with disparities from {least} to {high}; give the left view "
-            "first, or pass --min-disparity to accept negative ones"
-        )
-    low = least if low is None else low
-    print(f"estimated range: {low} to {high}")
-    return low, high

@@ -13,11 +13,11 @@ _STEPS_BETWEEN_UPDATES = 20
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(description: str, is_shown: bool = True) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the fraction done."""
     from rich import console, progress
 
-    with progress.Progress(console=console.Console(stderr=True)) as bar:
+    with progress.Progress(console=console.Console(stderr=True), disable=not is_shown) as bar:
         task = bar.add_task(description, total=1)
         yield lambda fraction: bar.update(task, completed=fraction)
         bar.update(task, completed=1)

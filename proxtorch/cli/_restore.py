@@ -15,19 +15,25 @@ from proxtorch.cli._files import (
     read_input,
     write_output,
 )
+from proxtorch.cli._models import Weights, load_for, refuse
 from proxtorch.cli._progress import solver_bar
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-_MODELS = ("tv", "nltv")
+    from proxtorch import NLTV, TotalVariation
+
+_MODELS = ("tv", "nltv", "learned")
 _WIDEST_BLUR = 100
 
 
 def restore(
     source: Input,
     output: Output,
-    model: Annotated[str, typer.Option(help=" or ".join(_MODELS) + ".")] = "tv",
+    model: Annotated[
+        str | None, typer.Option(help=", ".join(_MODELS) + ".", show_default="tv")
+    ] = None,
+    weights: Weights = None,
     sigma: Sigma = None,
     lam: Annotated[
         float | None,
@@ -41,8 +47,12 @@ def restore(
         Path | None, typer.Option(help="An image that is black where pixels are missing.")
     ] = None,
     data_term: Annotated[
-        str, typer.Option(help="For tv, the noise: gaussian, poisson, or l1 for impulses.")
-    ] = "gaussian",
+        str | None,
+        typer.Option(
+            help="For tv, the noise: gaussian, poisson, or l1 for impulses.",
+            show_default="gaussian",
+        ),
+    ] = None,
     penalty: Annotated[
         str | None,
         typer.Option(
@@ -57,33 +67,63 @@ def restore(
     """Denoise, deblur or fill in an image."""
     from proxtorch import NLTV, TotalVariation
     from proxtorch._checks import check_choice
-    from proxtorch.linops import Convolution
+    from unrolled import LearnedDenoiser
 
-    check_choice("--model", model, _MODELS)
-    if model == "nltv" and data_term != "gaussian":
-        raise ValueError("--data-term needs --model tv; nltv is for Gaussian noise")
-    if model == "tv" and penalty is not None:
-        raise ValueError("--penalty needs --model nltv")
-    check_outputs([source, mask, Path(blur) if blur else None], [output])
+    kinds = dict(zip(_MODELS, (TotalVariation, NLTV, LearnedDenoiser), strict=True))
+    check_choice("--model", model or "tv", _MODELS)
+    check_outputs([source, mask, weights, Path(blur) if blur else None], [output])
     image, depth = read_input(source)
     known = None if mask is None else _read_mask(mask, image)
-    options: dict[str, Any] = {"iterations": iterations}
-    if blur is not None:
-        options |= {
-            "operator": Convolution(_kernel(blur), boundary="reflect"),
-            "tol": 1e-3 if model == "tv" else 1e-4,
-        }
-    layer: NLTV | TotalVariation
-    if model == "nltv":
-        layer = NLTV.for_noise(noise_level(image, sigma, known), penalty=penalty or "kl", **options)
+    if weights is None and model != "learned":
+        layer = _new_layer(model, image, known, sigma, lam, blur, data_term, penalty)
     else:
-        layer = TotalVariation(0, scale_by_channels=True, data_term=data_term, **options)
-        lam = _tv_weight(image, sigma, known, data_term, options) if lam is None else lam
+        options = {"lam": lam, "blur": blur, "data_term": data_term, "penalty": penalty}
+        refuse("does not go with learned or saved weights", **options)
+        shipped = "denoiser-gray" if image.shape[1] == 1 else "denoiser-color"
+        allowed = [kinds[model]] if model else kinds.values()
+        layer = load_for(f"restore --model {model or 'tv'}", weights or shipped, *allowed)
+    if isinstance(layer, LearnedDenoiser):
+        refuse("is not for the learned denoiser", mask=mask, iterations=iterations)
+        write_output(output, layer(image, noise_level(image, sigma))[0], depth)
+        print(f"wrote {output}")
+        return
+    if weights is not None:
+        refuse("does not go with these weights", sigma=sigma)
+    if iterations is not None:
+        layer.iterations = iterations
     with solver_bar("restoring", layer) as callback:
-        result = layer.solve(image, mask=known, lam=lam, callback=callback)
+        result = layer.solve(image, mask=known, callback=callback)
     write_output(output, result.x[0], depth)
-    lam = layer.lam.item() if lam is None else lam
-    print(f"wrote {output}: lam = {lam:.4g}, {result.iterations.item()} steps")
+    used = f"lam = {layer.lam.mean():.4g}, " if hasattr(layer, "lam") else ""
+    print(f"wrote {output}: {used}{result.iterations.item()} steps")
+
+
+def _new_layer(
+    model: str | None,
+    image: "Tensor",
+    known: "Tensor | None",
+    sigma: float | None,
+    lam: float | None,
+    blur: str | None,
+    data_term: str | None,
+    penalty: str | None,
+) -> "NLTV | TotalVariation":
+    from proxtorch import NLTV, TotalVariation
+    from proxtorch.linops import Convolution
+
+    options: dict[str, Any] = {}
+    if blur is not None:
+        options["operator"] = Convolution(_kernel(blur), boundary="reflect")
+        options["tol"] = 1e-4 if model == "nltv" else 1e-3
+    if model == "nltv":
+        if data_term not in (None, "gaussian"):
+            raise ValueError("--data-term needs --model tv; nltv is for Gaussian noise")
+        options |= {} if lam is None else {"lam": lam}
+        return NLTV.for_noise(noise_level(image, sigma, known), penalty=penalty or "kl", **options)
+    refuse("needs --model nltv", penalty=penalty)
+    data_term = data_term or "gaussian"
+    lam = _tv_weight(image, sigma, known, data_term, options) if lam is None else lam
+    return TotalVariation(lam, scale_by_channels=True, data_term=data_term, **options)
 
 
 def _tv_weight(

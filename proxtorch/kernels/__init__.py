@@ -37,6 +37,10 @@ def backend(name: str) -> Iterator[None]:
         _choice.name = previous
 
 
+def current_backend() -> str:
+    return _choice.name
+
+
 def find_kernels(family: str, x: Tensor) -> Any:
     """The module of `family`'s kernels for tensors like `x`, or None for the plain path."""
     if _choice.name == "torch" or x.device.type != "cpu" or x.numel() == 0:

@@ -47,10 +47,14 @@ class _Accelerated(_ChambollePock):
                 "accelerate needs a strongly convex term with a prox in objective, such as a "
                 "SquaredError with no operator"
             )
+        self._convexity = convexity
         super().__init__(problem, given)
+
+    def prepare(self) -> None:
+        super().prepare()
         self._first = self.tau, self.sigmas
         # Above 2 the step would shrink faster than the proof allows.
-        self._rate = (lead(convexity, self.tau) * self.tau / 2).clamp_max(2)
+        self._rate = (lead(self._convexity, self.tau) * self.tau / 2).clamp_max(2)
 
     def step(self, state: State, k: int) -> State:
         now, then = 1 + self._rate * k, 1 + self._rate * (k + 1)
@@ -75,9 +79,11 @@ class _Preconditioned(_ChambollePock):
     A term that is not separable gets the shortest of its elements' steps.
     """
 
+    def _primal_step(self) -> Tensor:
+        return self.balance if self.given.primal is None else self.given.primal
+
     def prepare(self) -> None:
-        problem, x = self.problem, self.problem.start
-        scale = self.balance if self.given.primal is None else self.given.primal
+        problem, x, scale = self.problem, self.problem.start, self._primal_step()
         sums = [term.operator._absolute_sums(x) for term in problem.g]
         weighted = (c / lead(norm, x) for (_, c), norm in zip(sums, problem.norms, strict=True))
         columns = reduce(torch.add, weighted, x.new_zeros(()))

@@ -45,6 +45,14 @@ def test_more_views_a_preview_and_a_point_cloud(truth, tmp_path):
     assert np.median(points["place"][:, 2]) == pytest.approx(100 * 0.5 / 3.3, rel=0.05)
 
 
+def test_the_continuous_model_finds_the_light(truth):
+    write_image("dim.png", 0.7 * read_image("right.png"))
+    options = "--model continuous --illumination light.tif --max-disparity 15"
+    assert run("disparity", "left.png", "dim.png", "-o", "out.pfm", *options.split()) == 0
+    assert (read_disparity("out.pfm") - truth).abs().median() < 0.05
+    assert read_image("light.tif").median() == pytest.approx(0.7, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -52,6 +60,8 @@ def test_more_views_a_preview_and_a_point_cloud(truth, tmp_path):
         ("left.png small.png -o out.pfm", "small.png is 9×8 but left.png is 96×48"),
         ("left.png right.png -o out.pfm --max-disparity 96", "only 96 wide"),
         ("flat.png flat.png -o out.pfm", "pass --max-disparity"),
+        ("left.png right.png -o out.pfm --illumination v.pfm", "needs --model continuous"),
+        ("left.png right.png -o out.pfm --model continuous --illumination v.png", "hold floats"),
         ("left.png right.png -o out.jpg", "must end in .pfm"),
         ("left.png right.png -o truth.pfm --truth truth.pfm", "also an input"),
         ("left.png right.png -o out.pfm --cloud out.ply", "needs a positive --focal"),

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_fused_matches_plain
+from helpers import assert_fused_matches_plain, exhaustive
 
 import proxtorch
 from proxtorch import MultiLabel
@@ -30,7 +30,13 @@ def check(shape, penalty, dtype=torch.float64, tolerance=1e-9, **options):
 
 @pytest.mark.parametrize("penalty", ["potts", "linear"])
 @pytest.mark.parametrize(
-    "shape", [(2, 9, 37, 31), (1, 2, 1, 1), (1, 3, 19, 1), (1, 20, 1, 1001), (1, 10, 3, 1001)]
+    "shape",
+    [
+        (2, 9, 37, 31),
+        (1, 20, 1, 1001),
+        (1, 10, 3, 1001),
+        *map(exhaustive, [(1, 2, 1, 1), (1, 3, 19, 1)]),
+    ],
 )
 def test_awkward_sizes(shape, penalty):
     check(shape, penalty)
@@ -40,5 +46,6 @@ def test_both_penalties_with_smoothing():
     check((2, 9, 37, 31), "both", smoothing=0.1)
 
 
+@pytest.mark.exhaustive
 def test_float32():
     check((1, 5, 6, 19), "potts", torch.float32, 1e-4)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import blocks
+from helpers import blocks, exhaustive
 
 import proxtorch
 from proxtorch import MumfordShah
@@ -30,9 +30,9 @@ def scalars(dtype=torch.float64):
 @pytest.mark.parametrize(
     ("penalty", "data_term", "shared"),
     [
-        ("quadratic_l1", "gaussian", True),
+        exhaustive("quadratic_l1", "gaussian", True),
         ("l1", "poisson", False),
-        ("l0", "l1", False),
+        exhaustive("l0", "l1", False),
         ("ambrosio_tortorelli", "gaussian", True),
     ],
 )
@@ -44,7 +44,7 @@ def test_maps_and_masks_across_threads(penalty, data_term, shared):
 
 
 @pytest.mark.usefixtures("three_threads")
-@pytest.mark.parametrize("penalty", ["quadratic_l1", "ambrosio_tortorelli"])
+@pytest.mark.parametrize("penalty", ["quadratic_l1", exhaustive("ambrosio_tortorelli")])
 @pytest.mark.parametrize(
     "shape", [(1, 1, 1), (2, 1, 19), (2, 19, 1), (1, 2, 8), (3, 7, 9), (1, 3, 17), (1, 2, 9001)]
 )

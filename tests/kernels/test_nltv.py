@@ -2,14 +2,14 @@
 
 import pytest
 import torch
-from helpers import assert_fused_matches_plain, blocks
+from helpers import assert_fused_matches_plain, blocks, exhaustive
 
 import proxtorch
 from proxtorch import NLTV, PatchSimilarity
 from proxtorch.linops import NonlocalGraph
 
 pytestmark = pytest.mark.usefixtures("three_threads")
-SHAPES = [(2, 2, 37, 29), (1, 1, 1, 1), (1, 1, 1, 19), (2, 1, 19, 1)]
+SHAPES = [(2, 2, 37, 29), (1, 1, 1, 19), exhaustive((1, 1, 1, 1)), exhaustive((2, 1, 19, 1))]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -52,6 +52,6 @@ def test_each_penalty_separates(penalty):
     check(SHAPES[0], penalty)
 
 
-@pytest.mark.parametrize("penalty", ["i_alpha", "l2"])
+@pytest.mark.parametrize("penalty", ["i_alpha", exhaustive("l2")])
 def test_float32_behind_a_blur(penalty):
     check(SHAPES[0], penalty, torch.float32, 1e-4, blur=torch.rand(3, 2) / 3)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_fused_matches_plain, blocks
+from helpers import assert_fused_matches_plain, blocks, exhaustive
 
 import proxtorch
 from proxtorch import TotalVariation
@@ -21,9 +21,9 @@ def check(z, lam, mask=None, tolerance=1e-9, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"value_range": (0.25, 0.7)},
+        exhaustive({"value_range": (0.25, 0.7)}),
         {"data_term": "poisson", "isotropic": False},
-        {"data_term": "l1", "couple_channels": False},
+        exhaustive({"data_term": "l1", "couple_channels": False}),
         {"blur": torch.rand(3, 4).double() / 6},
     ],
 )

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import PeakMemory, assert_gradients_match_finite_differences, matrix_of
+from helpers import PeakMemory, assert_gradients_match_finite_differences, exhaustive, matrix_of
 from torch import nn
 from torch.testing import assert_close
 
@@ -81,7 +81,7 @@ def test_bounded_and_smoothed_forms(penalty, options):
     assert_matches_cvxpy(penalty, **options)
 
 
-@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("penalty", [exhaustive("potts"), exhaustive("linear"), "both"])
 @pytest.mark.parametrize("stop", [{"iterations": 9}, {"tol": 1e-12, "smoothing": 0.3}], ids=str)
 def test_gradients_in_the_costs_lam_and_the_weights(penalty, stop):
     layer, (cost, weights) = layer_for(penalty, lam=1, **stop), random_problem(2)
@@ -136,10 +136,10 @@ def test_a_network_learns_through_it():
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_peak_memory_with_the_input_is_at_most_eight_volumes(penalty):
-    cost = torch.rand(1, 40, 400, 50)
     with PeakMemory() as memory:
+        cost = torch.rand(1, 40, 400, 50)
         MultiLabel(0.01, penalty, tol=0.1).solve(cost)
-    assert round(memory.peak / cost.nbytes) + 1 <= 8
+    assert round(memory.peak / cost.nbytes) <= 8
 
 
 def test_an_implicit_gradient_without_smoothing_is_flagged():

@@ -3,7 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from helpers import assert_gradients_match_finite_differences, blocks
+from helpers import assert_gradients_match_finite_differences, blocks, exhaustive
 from scipy import ndimage
 from scipy.special import kl_div
 from skimage import data
@@ -88,7 +88,7 @@ def test_descends_with_rough_weight_maps(solver, penalty, blur):
 
 
 @pytest.mark.parametrize("stop", [{"iterations": 25}, {"tol": 1e-12}])
-@pytest.mark.parametrize("shape", [(), (2,), (2, 1, 12, 11)])
+@pytest.mark.parametrize("shape", [(2,), (2, 1, 12, 11), exhaustive(())])
 def test_gradients_in_the_image_and_every_form_of_weight(stop, shape):
     lam, beta = (scale * (1 + 0.2 * torch.rand(shape).double()) for scale in (0.02, 2))
     layer = MumfordShah(1, 1, **stop)

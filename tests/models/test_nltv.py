@@ -5,7 +5,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks, matrix_of
+from helpers import (
+    PeakMemory,
+    assert_gradients_match_finite_differences,
+    blocks,
+    exhaustive,
+    matrix_of,
+)
 from operator_cases import perspective
 from skimage import data
 from torch import nn
@@ -103,7 +109,9 @@ def test_the_local_graph_gives_total_variation():
     assert_close(found, TotalVariation(0.05, tol=1e-9)(z), rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("penalty", DIVERGENCES)
+@pytest.mark.parametrize(
+    "penalty", ["kl", "chi2", *map(exhaustive, ["jeffreys", "hellinger", "i_alpha"])]
+)
 def test_black_regions_and_negative_values(penalty):
     z, graph = small_problem()
     z[..., :2] -= 0.25
@@ -121,7 +129,8 @@ def test_black_regions_and_negative_values(penalty):
 @pytest.mark.parametrize(
     ("penalty", "form", "weight"),
     [
-        *((penalty, "lam", 0.1) for penalty in PENALTIES),
+        *((penalty, "lam", 0.1) for penalty in PENALTIES[:4]),
+        *(exhaustive(penalty, "lam", 0.1) for penalty in PENALTIES[4:]),
         ("kl", "sigma", 0.05),
         ("l2", "sigma", 0.02),
         ("l2", "bound", 2.4),

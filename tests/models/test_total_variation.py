@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import assert_gradients_match_finite_differences, blocks, matrix_of
+from helpers import assert_gradients_match_finite_differences, blocks, exhaustive, matrix_of
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 from torch import nn
@@ -61,7 +61,8 @@ BEHIND_AN_OPERATOR = [
     ("options", "masked"),
     [
         *product(DIRECT, (False, True)),
-        *zip(BEHIND_AN_OPERATOR, (True, False, False, False), strict=True),
+        *zip(BEHIND_AN_OPERATOR[:2], (True, False), strict=True),
+        *(exhaustive(options, False) for options in BEHIND_AN_OPERATOR[2:]),
     ],
 )
 def test_reaches_cvxpys_optimum_and_the_gap_bounds_the_error(options, masked):
@@ -88,7 +89,7 @@ def test_gradients(stop, shape):
 
 
 @pytest.mark.parametrize("stop", [{"iterations": 12}, {"tol": 1e-11}], ids=str)
-@pytest.mark.parametrize("data_term", ["gaussian", "poisson"])
+@pytest.mark.parametrize("data_term", ["gaussian", exhaustive("poisson")])
 def test_gradients_reach_the_blur(stop, data_term):
     assert_gradients_match_finite_differences(
         lambda z, lam, blur: TotalVariation(lam, blur=blur, data_term=data_term, **stop)(z),

@@ -109,7 +109,9 @@ def test_a_zero_cotangent_gives_a_zero_gradient():
 
 @pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
 @pytest.mark.parametrize(("mode", "growth"), [("none", 1), ("implicit", 1), ("unrolled", 2.1)])
-def test_memory_for_four_times_the_steps(mode, growth):
+def test_memory_for_four_times_the_steps(mode, growth, backend):
+    few = 144 if backend == "auto" else 70  # each plain step is slow under the meter
+
     def peak(steps):
         z = blocks(height=40, width=40).requires_grad_(mode != "none")
         stop = {"tol": 1e-30, "max_iter": steps} if mode == "implicit" else {"iterations": steps}
@@ -119,7 +121,7 @@ def test_memory_for_four_times_the_steps(mode, growth):
                 u.square().sum().backward()
         return memory.peak
 
-    assert 0 < peak(576) <= growth * peak(144)
+    assert 0 < peak(4 * few) <= growth * peak(few)
 
 
 @pytest.mark.parametrize("iterations", [None, 6])

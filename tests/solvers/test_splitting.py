@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import assert_gradients_match_finite_differences, blocks, matrix_of
+from helpers import assert_gradients_match_finite_differences, blocks, exhaustive, matrix_of
 from torch import nn
 from torch.testing import assert_close
 
@@ -142,13 +142,18 @@ class BoundedVariation:
 KINDS = Lasso, Deblurring, Constrained, TwoSimplices, PlainSimplices, BoundedVariation
 
 
+def case(kind, name):
+    is_slow = kind in (Deblurring, TwoSimplices) and name in ("ppxa", "mlfbf", "preconditioned")
+    return exhaustive(kind, name) if is_slow else (kind, name)
+
+
 def gradients(function, inputs, weights):
     leaves = [x.clone().requires_grad_() for x in inputs]
     return torch.autograd.grad((weights * function(*leaves)).sum(), leaves)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize(("kind", "name"), [(k, name) for k in KINDS for name in k.solvers])
+@pytest.mark.parametrize(("kind", "name"), [case(k, name) for k in KINDS for name in k.solvers])
 def test_optimum_and_three_gradients(kind, name):
     problem = kind()
     z, *parameters = problem.inputs

@@ -139,6 +139,13 @@ class PrimalDual(Iteration):
             self.pace,
         )
 
+    def lengthen(self, factor: Tensor) -> bool:
+        factor = factor.to(self.tau)
+        self.tau, self.sigma = self.tau * factor, self.sigma / factor
+        if self.seen.operator is not None:
+            self.data_sigma = self.data_sigma / factor
+        return True
+
     def settled(self) -> Iteration:
         constant = copy(self)
         constant._frozen = _SETTLED

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -33,6 +33,7 @@ _LEAST_WEIGHT = 0.05
 # The cost of leaving the background's disparity in a hole: per pixel of disparity, up to this many.
 _PULL, _PULL_REACH = 0.005, 4
 _STEPS, _VOLUMES = 20, 8
+_FORWARDED = ("lam", "iterations", "tol", "max_iter")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,12 +91,11 @@ class Disparity(nn.Module):
         stop = {"iterations": steps, "tol": 1e-2 if tol is None else tol, "max_iter": max_iter}
         self.labelling = MultiLabel(lam, "linear", learn=learn, **stop)  # type: ignore[arg-type]
 
-    @property
-    def lam(self) -> Tensor:
-        return self.labelling.lam
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.labelling, name) if name in _FORWARDED else super().__getattr__(name)
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in ("lam", "iterations", "tol", "max_iter"):
+        if name in _FORWARDED:
             setattr(self.labelling, name, value)
         else:
             super().__setattr__(name, value)  # type: ignore[arg-type]
@@ -190,18 +190,30 @@ class Disparity(nn.Module):
         return x.to(left.dtype), valid
 
     def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
+        image, views, raw = self._raw_cost(left, views)
+        return self._cross_checked(image, views, raw, smoothed_cost(raw, image))
+
+    def _raw_cost(
+        self, left: Tensor, views: dict[float, Tensor]
+    ) -> tuple[Tensor, dict[float, Tensor], Tensor]:
+        """After the standardised views."""
         image = standardised(left.to(working_dtype(left.dtype)))
         views = {t: standardised(view.to(image)) for t, view in views.items()}
-        labels = range(self.min_disparity, self.max_disparity + 1)
-        raw = cost_volume(image, views, labels, self.cost)
-        cost = aggregate(raw, image, *_MATCHING)
+        return image, views, cost_volume(image, views, self._labels(), self.cost)
+
+    def _labels(self) -> range:
+        return range(self.min_disparity, self.max_disparity + 1)
+
+    def _cross_checked(
+        self, image: Tensor, views: dict[float, Tensor], raw: Tensor, cost: Tensor
+    ) -> _Matches:
+        labels = self._labels()
         best = _best(cost)
         valid = torch.zeros_like(best, dtype=torch.bool)
         # The furthest view on each side is the hardest test, and sees what the other side cannot.
         for t in filter(None, (min(0, *views), max(0, *views))):
-            theirs = _best(aggregate(seen_from(raw, labels, t), views[t], *_MATCHING))
+            theirs = _best(smoothed_cost(seen_from(raw, labels, t), views[t]))
             valid |= agree(best + labels[0], theirs + labels[0], t, 1)
-        del raw
         guess = fill_from_background(best.to(image), valid)
         distance = (torch.arange(len(labels), device=image.device)[:, None, None] - guess).abs_()
         cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
@@ -215,6 +227,10 @@ class Disparity(nn.Module):
 
     def extra_repr(self) -> str:
         return f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"
+
+
+def smoothed_cost(raw: Tensor, image: Tensor) -> Tensor:
+    return aggregate(raw, image, *_MATCHING)
 
 
 def _best(cost: Tensor) -> Tensor:

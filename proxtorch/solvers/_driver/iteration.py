@@ -36,6 +36,10 @@ class Iteration(ABC):
     def adapt(self, state: State, steps: int) -> None:  # noqa: B027
         """Retune the step sizes, at a look at the residual in a run to a tolerance."""
 
+    def lengthen(self, factor: Tensor) -> bool:
+        """Multiply the primal step, and say whether this algorithm lets it be chosen."""
+        return False
+
     def settled(self) -> "Iteration":
         """An iteration with the same solutions and no schedule, to differentiate implicitly."""
         return self

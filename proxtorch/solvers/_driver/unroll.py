@@ -10,34 +10,41 @@ from torch.utils.checkpoint import checkpoint
 
 from proxtorch._autodiff import first_order_only
 from proxtorch._checks import is_transformed
+from proxtorch.kernels import backend, current_backend
 from proxtorch.kernels._fused import FusedStep, packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_fixed
 
 
-def unroll(iteration: Iteration, start: State, steps: int, callback: Callback | None) -> State:
+def unroll(
+    iteration: Iteration, start: State, steps: int, callback: Callback | None, first: int = 0
+) -> State:
+    """`first` is the number of the first step, which a step-size schedule depends on."""
     if steps == 0:
         return tuple(part.clone() for part in start)
     fused = iteration.fused()
     tracked = fused is None or any(x.requires_grad for x in (*start, *fused.inputs))
     if not (tracked and torch.is_grad_enabled()):
-        return run_fixed(Stepper(iteration, fused, start), steps, callback)
+        return run_fixed(Stepper(iteration, fused, start, first), steps, callback)
+    numbers = range(first, first + steps)
     if fused is None:
-        return _unroll_plain(iteration, start, steps, callback)
-    return _UnrollFused.apply(iteration, fused, steps, callback, *start, *fused.inputs)
+        return _unroll_plain(iteration, start, numbers, callback)
+    return _UnrollFused.apply(iteration, fused, numbers, callback, *start, *fused.inputs)
 
 
-def _segments(steps: int, length: int) -> list[range]:
+def _segments(steps: range, length: int) -> list[range]:
     """Runs of `length` steps. The short one comes first, as the last is not recomputed."""
-    return [range(max(end - length, 0), end) for end in range(steps, 0, -length)][::-1]
+    return [steps[max(end - length, 0) : end] for end in range(len(steps), 0, -length)][::-1]
 
 
 def _unroll_plain(
-    iteration: Iteration, state: State, steps: int, callback: Callback | None
+    iteration: Iteration, state: State, steps: range, callback: Callback | None
 ) -> State:
-    reported = 0
+    reported = steps.start
 
+    # A segment is recomputed in the backward pass, which may be outside the caller's `with` block.
+    @backend(current_backend())
     def advance(segment: range, *state: Tensor) -> State:
         nonlocal reported
         for k in segment:
@@ -49,9 +56,9 @@ def _unroll_plain(
         return state
 
     if is_transformed():  # torch.func cannot checkpoint
-        return advance(range(steps), *state)
+        return advance(steps, *state)
     # Autograd keeps several tensors a step, so short segments give the least memory.
-    *early, final = _segments(steps, math.ceil(math.sqrt(steps) / 2))
+    *early, final = _segments(steps, math.ceil(math.sqrt(len(steps)) / 2))
     for segment in early:
         state = checkpoint(partial(advance, segment), *state, use_reentrant=False)
     return advance(final, *state)
@@ -65,13 +72,13 @@ class _UnrollFused(torch.autograd.Function):
         ctx: Any,
         iteration: Iteration,
         fused: FusedStep,
-        steps: int,
+        steps: range,
         callback: Callback | None,
         *tensors: Tensor,
     ) -> State:
         state = packed(tensors[: -len(fused.inputs)])
         samples = torch.arange(len(state[0]), device=state[0].device)
-        segments = _segments(steps, math.isqrt(steps - 1) + 1)
+        segments = _segments(steps, math.isqrt(len(steps) - 1) + 1)
         scratch, marks = buffer_pool(state, 2), buffer_pool(state, len(segments) - 1)
         for segment, mark in zip(segments, [*marks, buffers_like(state)], strict=True):
             for k in segment:
@@ -99,7 +106,7 @@ class _UnrollFused(torch.autograd.Function):
                 for k in range(len(segment)):
                     fused.forward(states[k], states[k + 1], ctx.samples, segment[k])
                 for k in reversed(range(len(segment))):
-                    out = (odd if segment[k] % 2 else even) if segment[k] else buffers_like(grad)
+                    out = (odd if segment[k] % 2 else even) if index or k else buffers_like(grad)
                     transpose(states[k], states[k + 1], grad, out, segment[k])
                     grad = out
             totals = [s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True)]

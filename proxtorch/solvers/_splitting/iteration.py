@@ -123,6 +123,15 @@ class SplittingIteration(Iteration):
         )
         self.prepare()
 
+    def lengthen(self, factor: Tensor) -> bool:
+        self.given = self.given._replace(primal=self._primal_step() * factor.to(self.tau))
+        self.prepare()
+        return True
+
+    def _primal_step(self) -> Tensor:
+        """What would have to be given for the steps that are in use."""
+        return self.tau.reshape(-1)
+
     def settled(self) -> Iteration:
         self.prepare()  # again, as `adapt` ran without gradients
         return self

@@ -36,11 +36,14 @@ def _descend(x: Tensor, tau: Tensor, low: Tensor, high: Tensor, *rest: Tensor) -
 
 
 def _ascend_data(u: Tensor, v: Tensor, *rest: Tensor) -> Planes:
+    """The last row is the anchor's, whose Huber function shrinks its dual."""
+
     def ascend(dual: Tensor, slope: Tensor, gain: Tensor, target: Tensor) -> Tensor:
         size = nonzero(_U_MOVES * abs(slope) + _V_MOVES * abs(gain))
-        return confine(dual + (slope * u + gain * v - target) / size, -1.0, 1.0)
+        return dual + (slope * u + gain * v - target) / size
 
-    return tuple(ascend(*rest[k : k + 4]) for k in range(0, len(rest), 4))
+    *duals, anchor = (ascend(*rest[k : k + 4]) for k in range(0, len(rest), 4))
+    return tuple(confine(y, -1.0, 1.0) for y in (*duals, anchor / (1 + 1 / _U_MOVES)))
 
 
 @cache
@@ -141,7 +144,10 @@ class Refinement(Iteration):
 
     def energy(self, state: State) -> Tensor:
         gain, lit, level, slope = self.data
-        energy = total((gain * state[1] + lit - level + slope * state[0]).abs())
+        misfits = (gain * state[1] + lit - level + slope * state[0]).abs()
+        weight, pull = slope[:, -1:], misfits[:, -1:]
+        inner = pull.minimum(weight)
+        energy = total(misfits) - total(inner - inner.square() / (2 * nonzero(weight)))
         for prior, x in zip(self.priors, state, strict=False):
             if not prior.is_bound:
                 energy = energy + prior.value(x)

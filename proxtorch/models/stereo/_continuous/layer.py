@@ -21,12 +21,12 @@ from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._elementwise import confine
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.models._inputs import weight_map
-from proxtorch.models._nltv.similarity import PatchSimilarity
 from proxtorch.models.stereo._continuous import objective
 from proxtorch.models.stereo._continuous.arguments import checked_map, checked_priors, checked_range
-from proxtorch.models.stereo._continuous.linearisation import Scene
+from proxtorch.models.stereo._continuous.linearisation import Scene, texture
 from proxtorch.models.stereo._continuous.priors import (
     FIRST_PRIORS,
+    GRAPH,
     ON_DISPARITY,
     Prior,
     operator_of,
@@ -53,7 +53,8 @@ _SHARES = {
     "illumination_gradient": 1.0,
     "illumination_hessian": 1.0,
 }
-_GRAPH = PatchSimilarity(0.05, patch=3, adjacent=True)
+#: The start is smoother than `Disparity`'s default, as a gross error in it cannot be mended.
+MATCHER: dict[str, Any] = {"lam": 0.03, "iterations": 50}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,8 +81,9 @@ class ContinuousDisparity(Solver):
             `"illumination_hessian"`. A field with no prior gets its first, with a derived bound.
         penalties: Priors weight·R, by the same names.
         lam: Multiplies each pixel's share of every prior on u, and `beta` likewise on v.
-        anchor: The weight of a pull Σ|u − start|. The thesis has none.
-        edge_aware: Weaken the local priors on u across the left view's edges, unlike the thesis.
+        anchor: The weight of a pull Σ huber(u − start), which is quadratic up to one pixel.
+        edge_aware: Weaken the local priors on u across the left view's edges, and the anchor where
+            it has no texture, unlike the thesis.
         matcher: What gives the start: `"disparity"`, or `"ncc"` as in the thesis.
         linearisations: How many problems are solved in turn.
         expansion: `"improved"` averages the slopes of both views; `"first_order"` takes one.
@@ -108,7 +110,7 @@ class ContinuousDisparity(Solver):
         penalties: Mapping[str, Number] | None = None,
         lam: Number = 1.0,
         beta: Number = 1.0,
-        anchor: Number = 0.02,
+        anchor: Number = 0.12,
         edge_aware: bool = True,
         matcher: str = "disparity",
         linearisations: int = 2,
@@ -231,11 +233,11 @@ class ContinuousDisparity(Solver):
 
     @torch.no_grad()
     def _match(self, left: Tensor, views: dict[float, Tensor]) -> tuple[Tensor, Tensor]:
-        low, high = self.min_disparity, self.max_disparity
         if self.matcher == "ncc":
-            return correlate_both_ways(left, views[1], range(low, high + 1))
+            labels = range(self.min_disparity, self.max_disparity + 1)
+            return correlate_both_ways(left, views[1], labels)
         more = {t: view for t, view in views.items() if t != 1}
-        matcher = Disparity(high, min_disparity=low)
+        matcher = Disparity(self.max_disparity, min_disparity=self.min_disparity, **MATCHER)
         return matcher._disparity(left, matcher._with_right(left, views[1], more))
 
     def _matched(self, image: Tensor) -> Tensor:
@@ -277,7 +279,7 @@ class ContinuousDisparity(Solver):
             weight_map(name, self._weight(name) if given.get(name) is None else given[name], u)
             for name in ("lam", "beta", "anchor")
         )
-        graph = _GRAPH(scene.left) if "nltv" in self._is_bound else None
+        graph = GRAPH(scene.left) if "nltv" in self._is_bound else None
         one = u.new_ones(1, 1, 1, 1)
         edges = edge_weights(standardised(scene.left), _LEAST_WEIGHT) if self.edge_aware else one
 
@@ -286,6 +288,7 @@ class ContinuousDisparity(Solver):
             return Prior(name, operator_of(name, graph), weights, lead(amount, u), False)
 
         anchor = anchor * torch.where(scene.valid, 1.0, _DOUBT).to(u)
+        anchor = anchor * texture(scene.left) if self.edge_aware else anchor
         ranges = [(self.min_disparity, self.max_disparity), self.illumination_range]
 
         @cache

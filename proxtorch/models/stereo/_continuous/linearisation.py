@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
-from proxtorch.models.stereo._continuous.start import block_gain
+from proxtorch.models.stereo._continuous.start import block_gain, block_mean
 from proxtorch.models.stereo._volume import visibility
+
+# The mean slope from which a block has texture enough to match. Tuned on the training scenes.
+_TEXTURED = 0.02
 
 
 class Linearised(NamedTuple):
@@ -64,6 +67,12 @@ def warp(image: Tensor, shift: Tensor) -> Tensor:
     padded = pad(image, (1, 2, 0, 0), mode="replicate")
     a, b, c, d = (padded[..., k:].gather(3, index) for k in range(4))
     return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+
+
+def texture(image: Tensor) -> Tensor:
+    """(B, 1, H, W): from 0 where a match says nothing, to 1."""
+    smooth = avg_pool2d(pad(image, [1] * 4, mode="replicate"), 3, 1)
+    return (block_mean(_slope(smooth).abs().mean(1, keepdim=True)) / _TEXTURED).clamp_max(1)
 
 
 def _slope(image: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Any linearised problem as a sum of terms, for the general splitting solvers.
 
-The variable is (B, 2, H, W): u, and v divided by `V_UNIT`, so that both move about as far.
+The variable is (B, 2, H, W): u, and (v − 1)/`V_UNIT`, so that both move about as far.
 """
 
 import torch
@@ -27,11 +27,12 @@ _TYPICAL_MISFIT, _TYPICAL_BRIGHTNESS = 0.03, 0.4
 def data_term(data: Linearised, name: str, alpha: float | None, by_rows: bool) -> T.Term:
     """`by_rows` gives each row a prox of its own, which leaves ΣLᵀL to the FFT."""
     gain, zeros = V_UNIT * data.gain, torch.zeros_like(data.gain)
+    lit = data.lit + data.gain
     if name not in POWERS:
         mapped = Stack(_Mixing(zeros, gain), _Mixing(-data.slope, zeros))
-        shift = -(torch.stack([data.lit, data.level], 1) + BLACK)
+        shift = -(torch.stack([lit, data.level], 1) + BLACK)
         return T.Translated(T.Divergence(name, alpha=alpha), shift) @ mapped
-    power, target = T.Power(POWERS[name]), data.level - data.lit
+    power, target = T.Power(POWERS[name]), data.level - lit
     if not by_rows:
         return T.Translated(power, target) @ _Mixing(data.slope, gain)
     rows = zip(*(x.split(1, 1) for x in (data.slope, gain, target)), strict=True)
@@ -48,9 +49,9 @@ def typical_force(name: str, alpha: float | None) -> float:
 
 def pixel_terms(anchor: Tensor, start: Tensor, ranges: list[tuple[float, float]]) -> T.Term:
     """The ranges and the pull towards the start, which share one prox."""
-    ends = start.new_tensor(ranges).T / start.new_tensor([1.0, V_UNIT])
+    ends = start.new_tensor([ranges[0], [(end - 1) / V_UNIT for end in ranges[1]]]).T
     on_u = (torch.nn.functional.pad(x, (0, 0, 0, 0, 0, 1)) for x in (anchor, start))
-    return T.Box(*ends[..., None, None]) + T.Translated(T.L1(next(on_u)), next(on_u))
+    return T.Box(*ends[..., None, None]) + T.Translated(T.Huber(1.0, next(on_u)), next(on_u))
 
 
 def prior_terms(priors: list[Prior], like: Tensor) -> T.Term:

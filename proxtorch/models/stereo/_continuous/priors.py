@@ -18,10 +18,13 @@ from proxtorch.linops import (
     NonlocalGraph,
     UndecimatedHaar,
 )
+from proxtorch.models._nltv.similarity import PatchSimilarity
 
 ON_DISPARITY = ("tv", "haar", "second_order", "nltv")
 ON_ILLUMINATION = ("illumination_gradient", "illumination_hessian")
 FIRST_PRIORS = ON_DISPARITY[0], ON_ILLUMINATION[0]
+#: Builds the graph of `"nltv"` from the left view.
+GRAPH = PatchSimilarity(0.05, patch=3, adjacent=True)
 _NEWTON_STEPS = 30
 
 

@@ -14,7 +14,8 @@ from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._splitting import SplittingIteration
 
 # For the ℓ1 data term and a fixed number of iterations. Tuned on the training scenes.
-_STEPS = {"auto": 2.0, "ppxa": 6.0, "mlfbf": None}
+# M+LFBF keeps its own, as what is safe depends on the penalties.
+_STEPS = {"auto": 2.0, "ppxa": 3.0, "mlfbf": None}
 
 
 class Problem(NamedTuple):
@@ -23,7 +24,7 @@ class Problem(NamedTuple):
     data_term: str
     alpha: float | None
     priors: list[Prior]
-    #: The term Σ anchor·|u − start|, in units of the data term's typical force.
+    #: The term Σ anchor·huber(u − start), in units of the data term's typical force.
     anchor: Tensor
     start: Tensor
     #: The ends of u, and those of v.
@@ -48,7 +49,7 @@ class Problem(NamedTuple):
         step = (_STEPS[self.solver] or 0) / force if self.is_unrolled else 0
         kind = {"ppxa": PPXA, "mlfbf": MLFBF}.get(self.solver, ChambollePock)
         options = {"precondition": True} if kind is ChambollePock else {}
-        x = torch.cat([u, v / objective.V_UNIT], 1)
+        x = torch.cat([u, (v - 1) / objective.V_UNIT], 1)
         general = kind(total, step=step or None, **options)._set_up(x, None)
         return general, general.start()
 
@@ -58,4 +59,4 @@ def fields(iteration: Iteration, state: State) -> tuple[Tensor, Tensor]:
     if not isinstance(iteration, SplittingIteration):
         return state[0], state[1]
     u, v = state[iteration.answer].split(1, 1)
-    return u, v * objective.V_UNIT
+    return u, 1 + v * objective.V_UNIT

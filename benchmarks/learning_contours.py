@@ -1,0 +1,93 @@
+"""`LearnedMumfordShah`, trained on the first five BSDS images and scored on the others.
+
+As in the BSDS benchmark, thinned lines are matched one to one with each annotator's, within 0.75 %
+of the diagonal. Every rival gets its best threshold on the scored images.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+from _images import folder
+from _timing import print_table
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.spatial import KDTree
+from skimage.feature import canny
+from skimage.morphology import thin
+from torch import Tensor
+
+from proxtorch._viz import edge_strength
+from unrolled import LearnedMumfordShah, load
+from unrolled._training import files, loop, tasks
+
+
+def counts(lines: NDArray, maps: Tensor) -> list[int]:
+    """Matched and all found pixels; then matched and all of the annotators' pixels."""
+    found, reach = KDTree(np.argwhere(lines)), 0.0075 * np.hypot(*lines.shape)
+    is_matched, recalled = np.zeros(found.n, bool), 0
+    for drawn in maps.numpy() if found.n else ():
+        near = found.sparse_distance_matrix(
+            KDTree(np.argwhere(drawn)), reach, output_type="coo_matrix"
+        )
+        near.data += 1  # a distance of zero is a link too
+        matches = maximum_bipartite_matching(near.tocsr(), "column") >= 0
+        is_matched, recalled = is_matched | matches, recalled + matches.sum()
+    return [is_matched.sum(), found.n, recalled, int(maps.sum())]
+
+
+def best_f_measure(detect: Callable[[Tensor], list[NDArray]], examples: list[Tensor]) -> str:
+    """`detect` gives an image's lines at each of its settings."""
+    sums = np.sum([[counts(lines, x[3:]) for lines in detect(x[None, :3])] for x in examples], 0)
+    precision, recall = sums[:, 0] / sums[:, 1].clip(1), sums[:, 2] / sums[:, 3]
+    return f"{(2 * precision * recall / (precision + recall + 1e-12)).max():.3f}"
+
+
+def by_threshold(strength: Callable[[Tensor], Tensor]) -> Callable[[Tensor], list[NDArray]]:
+    def detect(image: Tensor) -> list[NDArray]:
+        values = strength(image)[0, 0].numpy()
+        return [thin(values > x, 8) for x in (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)]
+
+    return detect
+
+
+def by_canny(image: Tensor) -> list[NDArray]:
+    grey, highs = image[0].mean(0).numpy(), (0.04, 0.06, 0.09, 0.13, 0.19, 0.28, 0.4, 0.6)
+    return [canny(grey, sigma, high / 2, high) for sigma in (1, 2, 3, 4, 6) for high in highs]
+
+
+def trained(paths: list[Path]) -> LearnedMumfordShah:
+    task = tasks.Contours()
+    settings = loop.Settings(task.steps, task.batch, task.crop, task.rate, 0)
+    with TemporaryDirectory() as scratch:
+        output = Path(scratch) / "contours.safetensors"
+        for _ in loop.train(task, task.new_model(), paths, [], settings, output, task.steps):
+            pass
+        return load(output)
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    paths = files.contoured_images_in(folder("bsds"))
+    model, untrained = trained(paths[:5]), LearnedMumfordShah()
+
+    def network_alone(image: Tensor) -> Tensor:
+        lam, beta = model.maps(image)
+        return (beta / lam).log().flatten().argsort().argsort().view_as(lam).div(lam.numel()) ** 8
+
+    rivals = {
+        "Canny, best scale": by_canny,
+        "untrained": by_threshold(lambda x: edge_strength(untrained.solve(x).edges)),
+        "trained": by_threshold(lambda x: edge_strength(model.solve(x).edges)),
+        "its β/λ, with the layer removed": by_threshold(network_alone),
+    }
+    examples = list(map(files.read_contoured, paths[5:]))
+    with torch.no_grad():
+        scores = [best_f_measure(detect, examples) for detect in rivals.values()]
+    print_table(["", *rivals], [["F-measure", *scores]])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""`proxtorch train`."""
+
+import math
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from proxtorch.cli._files import check_outputs
+from proxtorch.cli._models import WeightsOutput, check_weights_name, refuse
+from proxtorch.cli._pairs import TruthScale
+from proxtorch.cli._progress import progress_bar
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from unrolled._training.tasks import Task
+
+_MODELS = ("denoiser-gray", "denoiser-color", "stereo", "contours")
+_BY_MODEL = "by model"
+
+
+def train(
+    data: Annotated[
+        list[Path],
+        typer.Argument(metavar="DATA...", help="Images, stereo scenes, or folders of them."),
+    ],
+    output: WeightsOutput,
+    model: Annotated[str, typer.Option(help=", ".join(_MODELS) + ".")] = _MODELS[0],
+    validation: Annotated[
+        list[Path] | None, typer.Option(help="Score on this.", show_default="other crops of DATA")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(help="Fine-tune these weights: a file, or a shipped model's name.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, show_default=_BY_MODEL)] = None,
+    batch: Annotated[
+        int | None, typer.Option(min=1, help="Over all processes.", show_default=_BY_MODEL)
+    ] = None,
+    crop: Annotated[
+        int | None, typer.Option(min=8, help="A crop's height.", show_default=_BY_MODEL)
+    ] = None,
+    rate: Annotated[
+        float | None, typer.Option(help="The highest learning rate.", show_default=_BY_MODEL)
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1)] = 0,
+    checkpoint_every: Annotated[int, typer.Option(min=1, help="In steps.")] = 200,
+    truth_scale: TruthScale = None,
+) -> None:
+    """Train a learned model. Run the same command again to resume it."""
+    import torch
+
+    from unrolled._training import loop
+
+    task = _task(model, truth_scale)
+    if rate is not None and not 0 < rate < math.inf:
+        raise ValueError(f"--rate must be positive, got {rate}")
+    check_weights_name(output)
+    check_outputs([*data, Path(start) if start else None], [], output)
+    settings = loop.Settings(
+        steps or task.steps, batch or task.batch, crop or task.crop, rate or task.rate, seed
+    )
+    torch.manual_seed(seed)
+    network = _start(task.new_model(), start, model)
+    reports = loop.train(task, network, data, validation or [], settings, output, checkpoint_every)
+    first = next(reports, None)  # errors in the data come before the bar
+    is_leader = loop.rank_and_size()[0] == 0
+    with progress_bar("training", is_shown=is_leader) as show:
+        for report in chain([first] if first else [], reports):
+            show(report.steps / settings.steps)
+            if report.score is not None:
+                print(f"step {report.steps}: {task.measure} {report.score:.3f}", flush=True)
+    if is_leader:
+        print(f"wrote {output}")
+
+
+def _task(model: str, truth_scale: float | None) -> "Task":
+    from proxtorch._checks import check_choice
+    from unrolled._training.stereo import Matching
+    from unrolled._training.tasks import Contours, Denoising
+
+    check_choice("--model", model, _MODELS)
+    if model != "stereo":
+        refuse("needs --model stereo", truth_scale=truth_scale)
+    tasks = Denoising(1), Denoising(3), Matching(truth_scale), Contours()
+    return tasks[_MODELS.index(model)]
+
+
+def _start(new: "nn.Module", source: str | None, model: str) -> "nn.Module":
+    from unrolled import load
+
+    start = new if source is None else load(source)
+    if type(start) is not type(new) or vars(start).get("channels") != vars(new).get("channels"):
+        raise ValueError(f"--start {source} is not a {model} model")
+    return start

@@ -1,0 +1,139 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import blocks, layered_scene, run
+from torch.testing import assert_close
+
+from proxtorch.io import read_disparity, read_image, write_disparity, write_image
+from proxtorch.metrics import bad_pixels, psnr
+from unrolled import load
+
+FIXTURES = Path(__file__).parents[1] / "learning" / "fixtures"
+CLEAN = blocks(1, 1, 48, 40, noise=0, dtype=torch.float32)
+SMALL = "train clean.png --crop 12 --batch 2 --checkpoint-every 2"
+
+
+def command(line):
+    return run(*line.split())
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("scene").mkdir()
+    write_image("clean.png", CLEAN[0])
+    write_image("clean_gt0.png", (CLEAN.diff(append=CLEAN[..., -1:]) > 0)[0].float())
+    write_image("noisy.npy", blocks(1, 1, 48, 40, noise=0.1)[0])
+    for name, position in (("left", 0), ("right", 1)):
+        write_image(f"scene/{name}.png", layered_scene(position)[0][0])
+    write_disparity("scene/disp_left.pfm", layered_scene(0)[1][0])
+
+
+@pytest.mark.parametrize(
+    ("options", "user"),
+    [("--clean clean.png", "smooth"), ("--model tv", "restore"), ("--model nltv", "restore")],
+)
+def test_tuned_weights_serve_the_other_commands(options, user):
+    assert command(f"tune noisy.npy -o w.safetensors {options}") == 0
+    assert command(f"{user} noisy.npy -o out.npy --weights w.safetensors") == 0
+    assert_close(read_image("out.npy")[None], load("w.safetensors")(read_image("noisy.npy")[None]))
+    assert psnr(read_image("out.npy")[None], CLEAN) > 30
+
+
+def test_tuned_and_learned_stereo():
+    pair = "scene/left.png scene/right.png"
+    assert command(f"tune {pair} -o w.safetensors --truth scene/disp_left.pfm") == 0
+    for options in ("--weights w.safetensors", "--model learned"):
+        assert command(f"disparity {pair} -o out.pfm {options}") == 0
+        assert bad_pixels(read_disparity("out.pfm")[None], layered_scene(0)[1], 1) < 3
+
+
+def test_the_learned_denoiser():
+    assert command("restore noisy.npy -o out.npy --model learned") == 0
+    assert psnr(read_image("out.npy")[None], CLEAN) > 32
+
+
+@pytest.mark.parametrize(
+    ("training", "use"),
+    [
+        ("scene --model stereo --crop 16", "disparity scene/left.png scene/right.png -o out.pfm"),
+        (". --model contours --crop 24", "smooth noisy.npy -o out.png"),
+    ],
+)
+def test_training_improves_the_score_and_the_commands_load_it(training, use, capsys):
+    assert command(f"train {training} -o w.safetensors --steps 10 --checkpoint-every 2") == 0
+    scores = [float(x) for x in re.findall(r"step \d+: .* ([\d.]+)\n", capsys.readouterr().out)]
+    assert scores[-1] < scores[0] if "stereo" in training else scores[-1] > scores[0]
+    assert command(f"{use} --weights w.safetensors") == 0
+
+
+def assert_same_weights(a, b, tolerance):
+    assert_close(load(a).state_dict(), load(b).state_dict(), rtol=0, atol=tolerance)
+
+
+def test_a_killed_run_resumes_to_the_same_weights(capsys):
+    line, checkpoint = f"{SMALL} --steps 30", Path("killed.safetensors.checkpoint")
+    arguments = [sys.executable, "-m", "proxtorch", *line.split(), "-o", "killed.safetensors"]
+    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    with subprocess.Popen(arguments, env=os.environ | threads) as process:
+        while not checkpoint.exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert not Path("killed.safetensors").exists()
+    assert command(f"{line} --seed 1 -o killed.safetensors") == 1
+    assert "other settings (seed)" in capsys.readouterr().err
+    assert command(f"{line} -o killed.safetensors") == 0
+    assert "step 2:" not in capsys.readouterr().out
+    assert command(f"{line} -o whole.safetensors") == 0
+    assert_same_weights("killed.safetensors", "whole.safetensors", 0)
+    assert not checkpoint.exists()
+
+
+def test_a_version_1_checkpoint_resumes(capsys):
+    shutil.copy(FIXTURES / "v1.checkpoint", "w.safetensors.checkpoint")
+    line = f"{SMALL} --steps 4 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
+    assert command(f"{line} -o w.safetensors") == 0
+    assert "step 2:" not in capsys.readouterr().out
+    assert command(f"{line} -o whole.safetensors") == 0
+    assert_same_weights("w.safetensors", "whole.safetensors", 1e-5)
+
+
+def test_two_processes_match_one():
+    line = f"{SMALL} --steps 3 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
+    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    arguments = f"{launch} -m proxtorch {line} -o two.safetensors".split()
+    subprocess.run([sys.executable, *arguments], check=True, timeout=200)
+    assert command(f"{line} -o one.safetensors") == 0
+    assert_same_weights("two.safetensors", "one.safetensors", 1e-5)
+    start = load(FIXTURES / "v1-LearnedDenoiser.safetensors")
+    assert (load("two.safetensors").transform.turn - start.transform.turn).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train absent -o w.safetensors", "absent: No such file"),
+        ("train . --model stereo --truth-scale 0 -o w.pt", "must end in .safetensors"),
+        ("train scene --model contours -o w.safetensors", "holds no image NAME with contour"),
+        ("train clean.png --start stereo -o w.safetensors", "not a denoiser-gray model"),
+        ("tune noisy.npy -o w.safetensors --truth clean.png", "needs a RIGHT view"),
+        ("tune scene/left.png scene/right.png -o w.safetensors", "needs --truth"),
+        ("tune noisy.npy -o w.safetensors --clean scene/left.png", "must have one size"),
+        ("smooth noisy.npy -o out.png --weights clean.png", "not written by proxtorch"),
+        ("smooth noisy.npy -o out.png --weights stereo", "holds a LearnedDisparity"),
+        ("restore noisy.npy -o out.png --model learned --blur 2", "--blur does not go with"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, capsys, line, message):
+    before = set(tmp_path.iterdir())
+    assert command(line) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error
+    assert set(tmp_path.iterdir()) == before

@@ -1,0 +1,110 @@
+import pytest
+import torch
+from helpers import assert_gradients_match_finite_differences, blocks, layered_scene
+from skimage import data
+from torch import nn
+from torch.testing import assert_close
+
+from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
+from proxtorch.io import read_image
+from proxtorch.metrics import bad_pixels, disparity_error, psnr
+from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load
+from unrolled._networks.frame import PatchTransform, Synthesis
+
+
+def assert_learns(model, loss, steps=8, rate=3e-3):
+    adam, losses = torch.optim.Adam(model.parameters(), rate), []
+    for _ in range(steps):
+        adam.zero_grad()
+        losses.append(loss())
+        losses[-1].backward()
+        adam.step()
+    assert all(x.grad.isfinite().all() and x.grad.any() for x in model.parameters())
+    assert losses[-1] < 0.95 * losses[0]
+
+
+def test_a_network_learns_through_mumford_shah():
+    model, clean = LearnedMumfordShah(width=4), blocks(1, 1, 15, 18, noise=0, dtype=torch.float32)
+    z = clean + 0.1 * torch.randn_like(clean)
+    assert_close(model(z), MumfordShah(0.02, 2, "ambrosio_tortorelli", iterations=20)(z))
+    assert_learns(model, lambda: (model(z) - clean).square().mean())
+
+
+def test_a_network_learns_through_nltv():
+    guide, (clean, z) = nn.Conv2d(1, 3, 3, padding=1).double(), (blocks(noise=x) for x in (0, 0.1))
+    layer = NLTV(3.0, similarity=PatchSimilarity(0.03), iterations=8)
+    assert_learns(guide, lambda: (layer(z, guide=guide(z)) - clean).square().mean(), rate=0.03)
+
+
+def test_a_network_learns_through_the_analysis_denoiser():
+    model = LearnedDenoiser(patch=4, width=4, stages=2).double()
+    clean, z = blocks(noise=0), blocks(noise=0.1)
+    assert_gradients_match_finite_differences(model, [z, torch.tensor(0.1).double()])
+    assert_learns(model, lambda: (model(z, 0.1) - clean).square().mean())
+
+
+def test_a_network_learns_through_the_labelling():
+    left, truth, right, _ = (x[..., 8:24, 20:76] for t in (0, 1) for x in layered_scene(t))
+    model, right = (
+        LearnedDisparity(width=6, features=4, iterations=8),
+        right + 0.03 * torch.randn_like(right),
+    )
+    assert_learns(model, lambda: disparity_error(model(left, right, 11), truth), 12)
+
+
+def test_the_frame_is_tight_whatever_it_learns():
+    transform = PatchTransform(3, 4)
+    nn.init.normal_(transform.turn, std=0.1)
+    synthesis, image = Synthesis(transform(), 4, (10, 12)), torch.rand(2, 3, 10, 12)
+    coefficients = synthesis.adjoint(image)
+    assert_close(synthesis(coefficients)[..., 2:-2, 2:-2], image[..., 2:-2, 2:-2])
+    other = torch.randn_like(coefficients)
+    assert_close((synthesis(other) * image).sum(), (other * coefficients).sum(), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["denoiser-gray", "denoiser-color"])
+@torch.no_grad()
+def test_the_shipped_denoisers_beat_total_variation_at_every_level(name):
+    pixels = (
+        data.camera()[100:197, 200:300, None]
+        if "gray" in name
+        else data.stereo_motorcycle()[0][200:297, 300:400]
+    )
+    clean = (torch.from_numpy(pixels).permute(2, 0, 1) / 255).expand(3, -1, -1, -1)
+    model, sigma = load(name), torch.tensor([5, 25, 50]) / 255
+    z = clean + sigma[:, None, None, None] * torch.randn(clean.shape)
+    found = model(z, sigma=sigma)
+    for k in range(3):
+        rival = TotalVariation.for_noise(sigma[k].item())(z[k, None])
+        assert psnr(found, clean)[k] > psnr(rival, clean[:1]) + 0.5
+    assert psnr(model(z), clean)[1] > psnr(found, clean)[1] - 0.3
+    assert_close(model(z[1:2].double(), sigma=25 / 255), found[1:2].double(), rtol=0, atol=1e-4)
+    assert_close(model(z, sigma=0), z, rtol=0, atol=1e-3)
+    assert model(z[..., :1, :2], sigma=0.1).isfinite().all()
+    assert sum(x.numel() for x in model.parameters()) < 100_000
+
+
+@torch.no_grad()
+def test_the_grey_denoiser_on_set12(data_folder):
+    model, scores = load("denoiser-gray"), []
+    for clean in (read_image(path)[None] for path in sorted(data_folder.glob("set12/*.png"))):
+        scores.append(psnr(model(clean + 25 / 255 * torch.randn_like(clean), 25 / 255), clean))
+    assert torch.cat(scores).mean() > 27.90 + 1.5
+
+
+@torch.no_grad()
+def test_the_shipped_stereo_model_beats_the_classical_one():
+    *pair, truth = (torch.from_numpy(x[150:300]) for x in data.stereo_motorcycle())
+    left, right = (x.permute(2, 0, 1)[None] / 255 for x in pair)
+    learned, truth = load("stereo")(left, right, max_disparity=63), truth[None, None]
+    assert bad_pixels(learned, truth) < bad_pixels(Disparity(63)(left, right), truth)
+    assert bad_pixels(load("stereo")(left[:, 1:2], right[:, 1:2], 63), truth) < 15
+
+
+def test_errors():
+    with pytest.raises(ValueError, match="z has 3 channels, but the model is for 1"):
+        LearnedDenoiser()(blocks(1, 3), 0.1)
+    with pytest.raises(ValueError, match="sigma must be"):
+        LearnedDenoiser()(blocks(), -1)
+    with pytest.raises(ValueError, match="left has 2 channels"):
+        LearnedDisparity()(blocks(1, 2), blocks(1, 2), 4)

@@ -1,0 +1,1 @@
+"""Small networks around the optimisation layers."""

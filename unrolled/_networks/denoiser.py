@@ -1,0 +1,97 @@
+"""Denoising with learned analysis filters and learned weights."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from proxtorch import terms as T
+from proxtorch._batch import lead
+from proxtorch._checks import NONNEGATIVE, Number, check_count
+from proxtorch.functional._operator import as_per_sample
+from proxtorch.metrics import estimate_noise
+from proxtorch.solvers import ForwardBackward
+from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
+from unrolled._networks.inputs import checked_image
+
+# Below this a noise level is rounding. The networks see none outside `_SEEN`.
+_LEAST_NOISE, _SEEN = 1e-5, (3 / 255, 60 / 255)
+
+
+class LearnedDenoiser(nn.Module):
+    """Removes Gaussian noise by minimising ½‖u − z‖² + Σ w·|Ku|, with K a learned tight frame.
+
+    In each of `stages`, a small network sets the weights w from the current estimate, and
+    `ForwardBackward` takes `iterations` steps on the dual problem from where it left off.
+
+    Args:
+        channels: Those of the images.
+        patch: The side of K's filters, which is even.
+        width: The channels of the networks.
+    """
+
+    def __init__(
+        self,
+        channels: int = 1,
+        *,
+        patch: int = 8,
+        width: int = 48,
+        stages: int = 3,
+        iterations: int = 2,
+    ) -> None:
+        super().__init__()
+        sizes = {"channels": channels, "patch": patch, "width": width, "stages": stages}
+        for name, size in sizes.items():
+            check_count(name, size, 1)
+        check_count("iterations", iterations, 0)
+        if patch % STRIDE:
+            raise ValueError(f"patch must be even, got {patch}")
+        self.channels, self.patch, self.width = channels, patch, width
+        self.stages, self.iterations = stages, iterations
+        self.transform = PatchTransform(channels, patch)
+        self.weighers = nn.ModuleList(_Weigher(channels * patch**2, width) for _ in range(stages))
+
+    def forward(self, z: Tensor, sigma: Number | None = None) -> Tensor:
+        """`sigma` is the noise's deviation, a scalar or (B,). By default it is estimated."""
+        image = checked_image("z", z, self.channels, self.transform.turn)
+        sigma = estimate_noise(image) if sigma is None else sigma
+        noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
+        level, margin = (noise.clamp(*_SEEN) / 0.1).log(), self.patch // 2
+        # In these units, the noise in each coefficient has deviation 1.
+        unit = noise.clamp_min(_LEAST_NOISE) * (STRIDE / self.patch)
+        u = noisy = _extended(image, margin) / unit
+        synthesis = Synthesis(self.transform(), self.patch, noisy.shape[2:])
+        dual = None
+        for weigher in self.weighers:
+            weights = weigher(synthesis.adjoint(u), level)
+            objective = T.SquaredError(noisy) @ synthesis + T.Box(-weights, weights)
+            solver = ForwardBackward(objective, iterations=self.iterations)
+            dual = solver(torch.zeros_like(weights) if dual is None else dual)
+            u = noisy - synthesis(dual)
+        height, width = z.shape[2:]
+        return (unit * u[..., margin : margin + height, margin : margin + width]).to(z.dtype)
+
+
+class _Weigher(nn.Module):
+    """It starts as reweighted ℓ1, with w = 3/(1 + |coefficient|)."""
+
+    def __init__(self, count: int, width: int) -> None:
+        super().__init__()
+        self.gather, self.by_level = nn.Conv2d(count, width, 1), nn.Conv2d(1, width, 1, bias=False)
+        self.mix = nn.Conv2d(width, width, 3, padding=1)
+        self.scatter = nn.Conv2d(width, count, 1)
+        self.slope = nn.Parameter(torch.ones(count, 1, 1))
+        nn.init.zeros_(self.scatter.weight)
+        nn.init.constant_(self.scatter.bias, 1.1)  # type: ignore[arg-type]
+
+    def forward(self, coefficients: Tensor, level: Tensor) -> Tensor:
+        sizes = coefficients.abs().log1p()
+        hidden = (self.gather(sizes) + self.by_level(level)).relu()
+        hidden = hidden + self.mix(hidden).relu()
+        return torch.addcmul(self.scatter(hidden), self.slope, sizes, value=-1).clamp_max(8).exp()
+
+
+def _extended(image: Tensor, margin: int) -> Tensor:
+    """By `margin` on every side, and to an even size."""
+    height, width = image.shape[2:]
+    sides = margin, margin + width % STRIDE, margin, margin + height % STRIDE
+    return pad(image, sides, mode="reflect" if min(height, width) > margin + 1 else "replicate")

@@ -1,0 +1,56 @@
+"""A tight frame of learned filters."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import fold, unfold
+
+from proxtorch.linops import LinearOperator
+from proxtorch.linops._base import Shape
+
+STRIDE = 2
+
+
+class PatchTransform(nn.Module):
+    """An orthonormal transform of patches: the cosine transform, turned by a learned rotation."""
+
+    cosines: Tensor
+
+    def __init__(self, channels: int, patch: int) -> None:
+        super().__init__()
+        across = _cosines(patch)
+        cosines = torch.kron(_cosines(channels), torch.kron(across, across))
+        self.register_buffer("cosines", cosines, persistent=False)
+        self.turn = nn.Parameter(torch.zeros_like(cosines))
+
+    def forward(self) -> Tensor:
+        return torch.linalg.matrix_exp(self.turn - self.turn.T) @ self.cosines
+
+
+def _cosines(size: int) -> Tensor:
+    k = torch.arange(size)
+    return nn.functional.normalize((math.pi / size * torch.outer(k, k + 0.5)).cos())
+
+
+class Synthesis(LinearOperator):
+    """From the coefficients of overlapping patches to an image of even `size`.
+
+    Its adjoint is the analysis. Away from the borders, synthesis undoes it.
+    """
+
+    def __init__(self, transform: Tensor, patch: int, size: Shape) -> None:
+        super().__init__()
+        self.filters, self.patch, self.size = transform * (STRIDE / patch), patch, tuple(size)
+        self.grid = [(side - patch) // STRIDE + 1 for side in size]
+
+    def forward(self, x: Tensor) -> Tensor:
+        patches = self.filters.T.expand(len(x), -1, -1) @ x.flatten(2)
+        return fold(patches, self.size, self.patch, stride=STRIDE)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        patches = unfold(y, self.patch, stride=STRIDE)
+        return (self.filters.expand(len(y), -1, -1) @ patches).unflatten(2, self.grid)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.new_ones(1)

@@ -1,0 +1,21 @@
+"""Checking what a network is called with."""
+
+from torch import Tensor
+
+from proxtorch._checks import check_finite
+from proxtorch.models._inputs import check_image
+
+
+def checked_image(name: str, image: Tensor, channels: int, parameter: Tensor) -> Tensor:
+    """In the network's own dtype."""
+    check_image(name, image)
+    check_finite(name, image)
+    if image.shape[1] != channels:
+        raise ValueError(f"{name} has {image.shape[1]} channels, but the model is for {channels}")
+    return image.to(parameter.dtype)
+
+
+def in_colour(image: Tensor) -> Tensor:
+    """A grey image as three equal channels; anything else as it is."""
+    is_grey = isinstance(image, Tensor) and image.ndim == 4 and image.shape[1] == 1
+    return image.expand(-1, 3, -1, -1) if is_grey else image

@@ -1,0 +1,115 @@
+"""The training loop, in one process or in each of `torchrun`'s."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from unrolled._training import checkpoint
+from unrolled._training.samples import Samples
+from unrolled._training.tasks import Batch, Task
+from unrolled._weights import describe, save
+
+_WARM_UP, _LONGEST_GRADIENT, _VALIDATION_CROPS = 0.03, 1.0, 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    steps: int
+    #: Over all processes.
+    batch: int
+    crop: int
+    rate: float
+    seed: int
+
+
+class Report(NamedTuple):
+    steps: int
+    #: On the validation crops, whenever a checkpoint was written.
+    score: float | None
+
+
+class _Loss(nn.Module):
+    """DistributedDataParallel sees only what passes through `forward`."""
+
+    def __init__(self, task: Task, model: nn.Module) -> None:
+        super().__init__()
+        self.task, self.model = task, model
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.task.loss(self.model, batch).mean()
+
+
+def checkpoint_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def rank_and_size() -> tuple[int, int]:
+    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+
+
+def train(
+    task: Task,
+    model: nn.Module,
+    data: Sequence[Path],
+    validation: Sequence[Path],
+    settings: Settings,
+    output: Path,
+    every: int,
+) -> Iterator[Report]:
+    """Goes on from the output's checkpoint if there is one, and reports each step."""
+    rank, size = rank_and_size()
+    if settings.batch % size:
+        raise ValueError(f"--batch {settings.batch} must be a multiple of the {size} processes")
+    samples = Samples(task, data, settings.crop, (settings.seed, 0))
+    held_out = Samples(task, validation or data, settings.crop, (0, 1))
+    crops = held_out.batch(range(_VALIDATION_CROPS))
+    run = {**asdict(settings), "model": describe(model)[0], "data": _rounded(samples.fingerprint)}
+    adam, path = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99)), checkpoint_path(output)
+    done = checkpoint.restore(path, run, model, adam) if path.exists() else 0
+    with _in_parallel(_Loss(task, model.train()), size) as loss:
+        for step in range(done + 1, settings.steps + 1):
+            numbers = range((step - 1) * settings.batch + rank, step * settings.batch, size)
+            adam.zero_grad()
+            loss(samples.batch(numbers)).backward()
+            if not nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT).isfinite():
+                raise ValueError(f"training diverged at step {step}; lower --rate")
+            adam.param_groups[0]["lr"] = settings.rate * _pace(step / (settings.steps + 1))
+            adam.step()
+            score = None
+            if rank == 0 and (step % every == 0 or step == settings.steps):
+                checkpoint.save(path, run, step, model, adam)
+                with torch.no_grad():
+                    score = task.score(model, crops).nanmean().item()
+            yield Report(step, score)
+    if rank == 0:
+        save(model, output)
+        path.unlink()
+
+
+def _rounded(sums: list[float]) -> list[str]:
+    """The last digits of a sum depend on the number of threads."""
+    return [f"{value:.7g}" for value in sums]
+
+
+def _pace(progress: float) -> float:
+    return min(progress / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
+
+
+@contextmanager
+def _in_parallel(loss: nn.Module, size: int) -> Iterator[nn.Module]:
+    if size == 1:
+        yield loss
+        return
+    distributed.init_process_group("gloo")
+    try:
+        yield DistributedDataParallel(loss)
+    finally:
+        distributed.destroy_process_group()

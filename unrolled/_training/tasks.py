@@ -1,0 +1,109 @@
+"""What each model is trained on, and to what end."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchvision.transforms import v2
+
+from proxtorch.metrics import psnr
+from unrolled._contours import soft_f_measure
+from unrolled._networks.denoiser import LearnedDenoiser
+from unrolled._networks.mumford_shah import LearnedMumfordShah
+from unrolled._training import files
+
+Batch = tuple[Tensor, ...]
+# A little beyond the 5 to 50 of 255 that the denoisers are for.
+_NOISE = 4 / 255, 52 / 255
+
+
+class Task(ABC):
+    #: The defaults: steps, crops a step, a crop's height and Adam's highest rate.
+    steps: int
+    batch: int
+    crop: int
+    rate: float
+    #: What `find` looks for, and what `score` is.
+    wanted = "images"
+    measure: str
+    find: Callable[[Path], list[Path]] = staticmethod(files.images_in)
+
+    @abstractmethod
+    def new_model(self) -> nn.Module: ...
+
+    @abstractmethod
+    def read(self, path: Path) -> Tensor:
+        """One example, with all its images along the first dimension."""
+
+    @abstractmethod
+    def draw(self, example: Tensor, crop: int) -> Batch:
+        """A random sample from it."""
+
+    @abstractmethod
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        """Shape (B,)."""
+
+    @abstractmethod
+    def score(self, model: Any, batch: Batch) -> Tensor:
+        """Shape (B,)."""
+
+
+def _random_view(example: Tensor, crop: int) -> Tensor:
+    """A square crop, in any of its eight orientations."""
+    view = v2.RandomCrop(crop, pad_if_needed=True, padding_mode="edge")(example)
+    view = v2.RandomVerticalFlip()(v2.RandomHorizontalFlip()(view))
+    return view.mT if torch.rand(()) < 0.5 else view
+
+
+class Denoising(Task):
+    steps, batch, crop, rate = 3000, 8, 48, 4e-3
+    measure = "PSNR, dB"
+
+    def __init__(self, channels: int) -> None:
+        self.channels = channels
+
+    def new_model(self) -> nn.Module:
+        return LearnedDenoiser() if self.channels == 1 else LearnedDenoiser(3, patch=6, width=40)
+
+    def read(self, path: Path) -> Tensor:
+        return files.read_with_channels(path, self.channels)
+
+    def draw(self, example: Tensor, crop: int) -> Batch:
+        clean = v2.RandomChannelPermutation()(_random_view(example, crop))
+        sigma = torch.empty(()).uniform_(*_NOISE)
+        return clean + sigma * torch.randn(clean.shape), sigma, clean
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        """The squared error grows about as σ does, so this weighs all levels alike."""
+        noisy, sigma, clean = batch
+        return 100 * (model(noisy, sigma) - clean).square().mean((1, 2, 3)) / sigma
+
+    def score(self, model: Any, batch: Batch) -> Tensor:
+        noisy, sigma, clean = batch
+        return psnr(model(noisy, sigma), clean)
+
+
+class Contours(Task):
+    steps, batch, crop, rate = 600, 4, 96, 2e-3
+    wanted, measure = "image NAME with contour maps NAME_gt*", "soft F-measure"
+    find = staticmethod(files.contoured_images_in)
+
+    def new_model(self) -> nn.Module:
+        return LearnedMumfordShah()
+
+    def read(self, path: Path) -> Tensor:
+        return files.read_contoured(path)
+
+    def draw(self, example: Tensor, crop: int) -> Batch:
+        image, maps = _random_view(example, crop).tensor_split([3])
+        image = v2.ColorJitter(0.3, 0.3, 0.3)(v2.RandomChannelPermutation()(image))
+        return v2.RandomInvert()(image), maps[torch.randint(len(maps), (1,))]
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        return 1 - self.score(model, batch)
+
+    def score(self, model: Any, batch: Batch) -> Tensor:
+        return soft_f_measure(model.solve(batch[0]).edges, batch[1])

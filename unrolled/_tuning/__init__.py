@@ -1,0 +1,1 @@
+"""Choosing a layer's weights from examples."""

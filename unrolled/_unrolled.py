@@ -1,0 +1,131 @@
+"""A solver with its own steps and weights at each iteration."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from proxtorch import NLTV
+from proxtorch._checks import check_choice, check_count
+from proxtorch._snapshot import snapshot
+from proxtorch._weights import Weighted
+from proxtorch.solvers import Result
+from proxtorch.solvers._driver import Callback, Iteration, Solver, State
+from proxtorch.solvers._driver.unroll import unroll
+
+
+class Unrolled(nn.Module):
+    """`iterations` steps of `solver`, each with learned factors on its weights and its step.
+
+    The factors start at 1, where it is the classical algorithm. Call it, or `solve`, as you would
+    the solver. `log_factors[name]` holds a name's logarithms, one for each iteration.
+
+    Args:
+        solver: Any of proxtorch's solvers or restoration layers, or `MultiLabel`.
+        learn: `"step"`, and names of positive weights: the solver's own, such as `"lam"`, or those
+            of its parts, such as `"objective.1.weight"`. By default the step and all of them.
+    """
+
+    def __init__(self, solver: Solver, iterations: int, learn: Iterable[str] | None = None) -> None:
+        super().__init__()
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be a proxtorch solver, got {type(solver).__name__}")
+        if getattr(solver, "linearisations", 1) != 1:
+            raise ValueError("solver must solve one problem; set linearisations=1")
+        check_count("iterations", iterations, 1)
+        known = ["step", *(name for name in _positive_weights(solver) if name != "step")]
+        names = known if learn is None else [learn] if isinstance(learn, str) else list(learn)
+        for name in names:
+            check_choice("each name in learn", name, known)
+        self.solver, self.iterations, self._names = solver, iterations, names
+        # A parameter's name cannot hold a dot.
+        self.log_factors = nn.ParameterDict(
+            {name.replace(".", "_"): torch.zeros(iterations) for name in names}
+        )
+
+    def forward(self, *inputs: Any, **options: Any) -> Any:
+        solver, options = self._scheduled(inputs, options)
+        return solver.forward(*inputs, **options)
+
+    def solve(
+        self, *inputs: Any, history: bool = False, callback: Callback | None = None, **options: Any
+    ) -> Result:
+        """The diagnostics are for the last iteration's weights."""
+        solver, options = self._scheduled(inputs, options)
+        return solver.solve(*inputs, history=history, callback=callback, **options)
+
+    def _scheduled(self, inputs: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, Any]:
+        """The last iteration's solver, made to run every iteration's step in turn."""
+        for name in options.keys() & set(self._names):
+            raise TypeError(f"{name} has learned factors, so set it on the solver, not at the call")
+        if isinstance(self.solver, NLTV) and options.get("graph") is None:  # once, for all steps
+            hints = {"mask": options.get("mask"), "guide": options.pop("guide", None)}
+            options["graph"] = self.solver.build_graph(*inputs, **hints)
+        earlier = [self._set_up(k, inputs, options) for k in range(self.iterations - 1)]
+        solver = self._solver_at(self.iterations - 1)
+
+        def run(last: Iteration, start: State, callback: Callback | None = None) -> Any:
+            state = earlier[0][1] if earlier else start
+            for k, iteration in enumerate([*(each[0] for each in earlier), last]):
+                state = self._advance(iteration, state, k, callback)
+            return state, None
+
+        solver._run = run
+        return solver, options
+
+    def _solver_at(self, k: int) -> Any:
+        solver = snapshot(self.solver)
+        solver.iterations = self.iterations
+        for path in self._names:
+            if path != "step":
+                home, _, name = path.rpartition(".")
+                owner = solver.get_submodule(home)
+                assert isinstance(owner, Weighted)
+                value = owner._weight(name) * self._factor(path, k)
+                owner._parameters.pop(f"log_{name}", None)
+                owner._store_fixed(name, value)
+        return solver
+
+    def _set_up(
+        self, k: int, inputs: tuple[Any, ...], options: dict[str, Any]
+    ) -> tuple[Iteration, State]:
+        """The iteration that the solver would run, and its start."""
+        solver, found = self._solver_at(k), []
+
+        def run(iteration: Iteration, start: State, callback: Callback | None = None) -> Any:
+            found.append((iteration, start))
+            return start, None
+
+        solver._run = run
+        solver.forward(*inputs, **options)
+        return found[0]
+
+    def _advance(self, iteration: Iteration, state: State, k: int, watch: Callback | None) -> State:
+        factor = self._factor("step", k) if "step" in self._names else None
+        if factor is None or iteration.lengthen(factor):
+            return unroll(iteration, state, 1, watch, first=k)
+        following = unroll(iteration, state, 1, watch, first=k)
+        if k == self.iterations - 1:  # the result must meet its constraints
+            return following
+        # Below 2, as any averaged iteration allows.
+        relaxation = 2 * factor / (1 + factor)
+        pairs = zip(state, following, strict=True)
+        return tuple(torch.lerp(old, new, relaxation.to(new)) for old, new in pairs)
+
+    def _factor(self, name: str, k: int) -> Tensor:
+        return self.log_factors[name.replace(".", "_")][k].double().exp()
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}"
+
+
+def _positive_weights(solver: Solver) -> list[str]:
+    """Not those of NLTV's graph, which is built once."""
+    return [
+        f"{home}.{name}".lstrip(".")
+        for home, module in solver.named_modules()
+        if isinstance(module, Weighted) and home != "similarity"
+        for name, allowed in module._ranges.items()
+        if allowed.low >= 0
+    ]

@@ -1,0 +1,82 @@
+"""Saving and loading models with their options."""
+
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
+from proxtorch.io import PathLike
+from proxtorch.models.stereo._default_cost import BlendedCost
+from unrolled import _storage
+from unrolled._networks.denoiser import LearnedDenoiser
+from unrolled._networks.mumford_shah import LearnedMumfordShah
+from unrolled._networks.stereo import LearnedDisparity
+
+_SHIPPED = ("denoiser-gray", "denoiser-color", "stereo")
+_NETWORKS = (LearnedDenoiser, LearnedDisparity, LearnedMumfordShah)
+_LAYERS = (MumfordShah, TotalVariation, NLTV, PatchSimilarity, Disparity)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_NETWORKS, *_LAYERS)}
+
+
+def save(model: nn.Module, path: PathLike) -> None:
+    """Write a learned model, or a Mumford-Shah, TV, NLTV or `Disparity` layer, as safetensors."""
+    _storage.write(path, "weights", *describe(model))
+
+
+def load(source: PathLike) -> nn.Module:
+    """A shipped model, `"denoiser-gray"`, `"denoiser-color"` or `"stereo"`; or a saved one."""
+    if source in _SHIPPED or (str(source) in _SHIPPED and not Path(source).exists()):
+        source = Path(__file__).parent / "weights" / f"{source}.safetensors"
+    elif not (Path(source).exists() or Path(source).suffix):
+        raise FileNotFoundError(f"{source} is no file, and none of {', '.join(_SHIPPED)}")
+    header, tensors = _storage.read(source, "weights")
+    try:
+        return build(header, tensors).eval()
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"cannot load {source}: its model is damaged, or is from a newer proxtorch"
+        ) from error
+
+
+def describe(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What makes the model again: a network's state, or a layer's tensor arguments."""
+    kind = type(model)
+    if kind not in _KINDS.values():
+        raise TypeError(f"cannot save a {kind.__name__} with its options; save its state_dict()")
+    options: dict[str, Any] = {}
+    tensors = dict(model.state_dict()) if kind in _NETWORKS else {}
+    for name in signature(kind).parameters:
+        value = _learned(model) if name == "learn" else getattr(model, name, None)
+        if isinstance(value, Tensor):
+            tensors[name] = value
+        elif isinstance(value, PatchSimilarity):
+            options[name], inner = describe(value)
+            tensors |= {f"{name}.{key}": x for key, x in inner.items()}
+        elif not isinstance(value, nn.Module):
+            options[name] = value
+        elif type(value) is not BlendedCost:
+            raise TypeError(f"cannot save a layer with its own {name}; save its state_dict()")
+    return {"kind": kind.__name__, "options": options}, tensors
+
+
+def _learned(layer: nn.Module) -> list[str]:
+    owner = layer.labelling if isinstance(layer, Disparity) else layer
+    return [name.removeprefix("log_") for name, _ in owner.named_parameters(recurse=False)]
+
+
+def build(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+    kind, options = _KINDS[header["kind"]], dict(header["options"])
+    if kind in _NETWORKS:
+        with torch.random.fork_rng(devices=()):  # the random start is thrown away
+            network = kind(**options)
+        network.load_state_dict(tensors, assign=True)
+        return network
+    for name, value in header["options"].items():
+        if isinstance(value, dict):
+            inner = {k.removeprefix(f"{name}."): x for k, x in tensors.items() if "." in k}
+            options[name] = build(value, inner)
+    own = {name: x if x.ndim else x.item() for name, x in tensors.items() if "." not in name}
+    return kind(**options, **own)
