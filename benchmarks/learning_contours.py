@@ -1,7 +1,8 @@
 """`LearnedMumfordShah`, trained on the first five BSDS images and scored on the others.
 
 As in the BSDS benchmark, thinned lines are matched one to one with each annotator's, within 0.75 %
-of the diagonal. Every rival gets its best threshold on the scored images.
+of the diagonal. A soft map is thinned by suppressing what is not a ridge, as Canny's is. Every
+rival gets its best threshold on the scored images.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import torch
 from _images import folder
 from _timing import print_table
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial import KDTree
 from skimage.feature import canny
@@ -45,10 +47,22 @@ def best_f_measure(detect: Callable[[Tensor], list[NDArray]], examples: list[Ten
     return f"{(2 * precision * recall / (precision + recall + 1e-12)).max():.3f}"
 
 
+def ridges(strength: NDArray) -> NDArray:
+    """Zero but where the smoothed map is highest across its own line."""
+    smooth = gaussian_filter(strength, 1.5)
+    yy, xy, xx = (gaussian_filter(strength, 2.5, order) for order in ((2, 0), (1, 1), (0, 2)))
+    angle = np.arctan2(-2 * xy, yy - xx) / 2
+    across, places = np.stack([np.sin(angle), np.cos(angle)]), np.indices(strength.shape)
+    sides = (map_coordinates(smooth, places + k * across, order=1, mode="nearest") for k in (1, -1))
+    return smooth * (smooth >= np.maximum(*sides))
+
+
 def by_threshold(strength: Callable[[Tensor], Tensor]) -> Callable[[Tensor], list[NDArray]]:
     def detect(image: Tensor) -> list[NDArray]:
-        values = strength(image)[0, 0].numpy()
-        return [thin(values > x, 8) for x in (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)]
+        values = ridges(strength(image)[0, 0].numpy())
+        return [
+            thin(values > x, 3) for x in (0.07, 0.1, 0.14, 0.2, 0.27, 0.35, 0.43, 0.52, 0.62, 0.75)
+        ]
 
     return detect
 

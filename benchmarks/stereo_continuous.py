@@ -26,7 +26,7 @@ DIVERGENCES = {
     "baby1": (0.971, 0.930, 0.930, 0.933, 0.933, 0.934),
     "dolls": (1.259, 1.211, 1.216, 1.211, 1.213, 1.217),
 }
-AS_IN_THESIS = {"edge_aware": False, "anchor": 0, "colour": "grey", "illumination_range": (1, 1)}
+AS_IN_THESIS = {"edge_aware": False, "anchor": 0, "color": "gray", "illumination_range": (1, 1)}
 
 
 @cache
@@ -120,7 +120,7 @@ def expansions() -> None:
 def divergences() -> None:
     rows = []
     for name, published in DIVERGENCES.items():
-        maps = (refined(name, data_term=term, colour="grey") for term in DATA_TERMS)
+        maps = (refined(name, data_term=term, color="gray") for term in DATA_TERMS)
         pairs = zip(maps, published, strict=True)
         rows.append([name, *(f"{error(x, seen_truth(name))} ({theirs})" for x, theirs in pairs)])
     print_table(["mean error", *DATA_TERMS], rows)

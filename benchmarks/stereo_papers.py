@@ -10,6 +10,7 @@ from torch import Tensor
 
 import proxtorch
 from proxtorch import Disparity, MultiLabel
+from proxtorch.linops import Differences
 from proxtorch.metrics import bad_pixels, disparity_error
 from proxtorch.models.stereo import PowerCost, cost_volume, visibility
 
@@ -32,8 +33,8 @@ THESIS = {
     ),
 }
 VIEWS = ((4,), (0, 4), (0, 1, 3, 4))
-# λ, as a share of the mean cost. It takes the place of the bound, which the thesis sets per scene.
-STRENGTH = 0.1
+# λ starts as this share of the mean cost.
+STRENGTH = 0.2
 
 
 def splittings() -> None:
@@ -66,15 +67,25 @@ def splittings() -> None:
     print_table(["splitting", *header], rows)
 
 
-def label(left: Tensor, views: dict, labels: Tensor, cost: PowerCost, visible: dict) -> Tensor:
-    volume = cost_volume(
-        255 * left, {t: 255 * x for t, x in views.items()}, labels, cost, visible=visible
-    )
+def label(left: Tensor, views: dict, labels: Tensor, cost: PowerCost, truth: Tensor) -> Tensor:
+    """λ is steered until the map's variation is the truth's, which is the thesis's bound."""
+    visible = {t: visibility(truth, t) for t in views}
+    scaled = {t: 255 * x for t, x in views.items()}
+    volume = cost_volume(255 * left, scaled, labels, cost, visible=visible)
     if len(views) == 1:
         volume *= visible[1]
-    lam = STRENGTH * volume.mean() / labels.diff().mean()
-    p = MultiLabel(lam, "linear", labels=labels, iterations=100)(volume)
-    return labels[(p.cumsum(1) < 0.5).sum(1, keepdim=True)]
+    lam, state = STRENGTH * volume.mean() / labels.diff().mean(), None
+    for steps in (60, 30, 30, 40):
+        result = MultiLabel(lam, "linear", labels=labels, iterations=steps).solve(
+            volume, init=state
+        )
+        found, state = labels[(result.x.cumsum(1) < 0.5).sum(1, keepdim=True)], result.state
+        lam = lam * (variation(found) / variation(truth)).clamp(0.6, 2)
+    return found
+
+
+def variation(disparity: Tensor) -> Tensor:
+    return Differences()(disparity).norm(dim=2).nansum()
 
 
 def many_views() -> None:
@@ -88,7 +99,7 @@ def many_views() -> None:
             views = {(k - 2) / 2: view(name, f"view{k}") for k in indices}
             visible = {t: visibility(truth, t) for t in views}
             seen = truth.where(torch.stack(list(visible.values())).any(0), torch.nan)
-            found = [label(left, views, labels, cost, visible) for cost in costs]
+            found = [label(left, views, labels, cost, truth) for cost in costs]
             more = {t: x for t, x in views.items() if t != 1}
             found.append(Disparity(largest // 2 + 1)(left, views[1], views=more))
             cells = [

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -19,10 +20,14 @@ def write(path: PathLike, content: str, header: dict[str, Any], tensors: dict[st
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"cannot write {path}: {name} is not finite")
-    text = json.dumps({"version": VERSION, "content": content, **header})
+    text = json.dumps({"version": VERSION, "content": content, **header}, default=_plain)
     copies = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     with _replacing(path) as draft:
         draft.write_bytes(save(copies, {_KEY: text}))
+
+
+def _plain(number: np.generic) -> Any:
+    return number.item()
 
 
 def read(path: PathLike, content: str) -> tuple[dict[str, Any], dict[str, Tensor]]:

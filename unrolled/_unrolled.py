@@ -19,7 +19,7 @@ class Unrolled(nn.Module):
     """`iterations` steps of `solver`, each with learned factors on its weights and its step.
 
     The factors start at 1, where it is the classical algorithm. Call it, or `solve`, as you would
-    the solver. `log_factors[name]` holds a name's logarithms, one for each iteration.
+    the solver. `log_factors[name]`, with any dots as underscores, holds their logarithms.
 
     Args:
         solver: Any of proxtorch's solvers or restoration layers, or `MultiLabel`.
@@ -77,15 +77,17 @@ class Unrolled(nn.Module):
     def _solver_at(self, k: int) -> Any:
         solver = snapshot(self.solver)
         solver.iterations = self.iterations
-        for path in self._names:
-            if path != "step":
-                home, _, name = path.rpartition(".")
-                owner = solver.get_submodule(home)
-                assert isinstance(owner, Weighted)
-                value = owner._weight(name) * self._factor(path, k)
-                owner._parameters.pop(f"log_{name}", None)
-                owner._store_fixed(name, value)
+        paths = [path for path in self._names if path != "step"]
+        for path, (owner, name) in zip(paths, self._scaled_weights(solver), strict=True):
+            value = owner._weight(name) * self._factor(path, k)
+            owner._parameters.pop(f"log_{name}", None)
+            owner._store_fixed(name, value)
         return solver
+
+    def _scaled_weights(self, solver: Solver | None = None) -> list[tuple[Any, str]]:
+        """Each weight that has factors: its module, and its name there."""
+        places = (path.rpartition(".") for path in self._names if path != "step")
+        return [((solver or self.solver).get_submodule(home), name) for home, _, name in places]
 
     def _set_up(
         self, k: int, inputs: tuple[Any, ...], options: dict[str, Any]

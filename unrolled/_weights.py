@@ -2,7 +2,7 @@
 
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,15 +14,16 @@ from unrolled import _storage
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.mumford_shah import LearnedMumfordShah
 from unrolled._networks.stereo import LearnedDisparity
+from unrolled._unrolled import Unrolled
 
 _SHIPPED = ("denoiser-gray", "denoiser-color", "stereo")
 _NETWORKS = (LearnedDenoiser, LearnedDisparity, LearnedMumfordShah)
-_LAYERS = (MumfordShah, TotalVariation, NLTV, PatchSimilarity, Disparity)
+_LAYERS = (MumfordShah, TotalVariation, NLTV, PatchSimilarity, Disparity, Unrolled)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_NETWORKS, *_LAYERS)}
 
 
 def save(model: nn.Module, path: PathLike) -> None:
-    """Write a learned model, or a Mumford-Shah, TV, NLTV or `Disparity` layer, as safetensors."""
+    """Write a learned model, `Disparity`, or Mumford-Shah, TV or NLTV, `Unrolled` or not."""
     _storage.write(path, "weights", *describe(model))
 
 
@@ -48,12 +49,14 @@ def describe(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise TypeError(f"cannot save a {kind.__name__} with its options; save its state_dict()")
     options: dict[str, Any] = {}
     tensors = dict(model.state_dict()) if kind in _NETWORKS else {}
+    if isinstance(model, Unrolled):
+        tensors |= model.log_factors.state_dict(prefix="log_factors.")
     for name in signature(kind).parameters:
         value = _learned(model) if name == "learn" else getattr(model, name, None)
         if isinstance(value, Tensor):
             tensors[name] = value
-        elif isinstance(value, PatchSimilarity):
-            options[name], inner = describe(value)
+        elif type(value) in _LAYERS:
+            options[name], inner = describe(cast(nn.Module, value))
             tensors |= {f"{name}.{key}": x for key, x in inner.items()}
         elif not isinstance(value, nn.Module):
             options[name] = value
@@ -63,6 +66,8 @@ def describe(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def _learned(layer: nn.Module) -> list[str]:
+    if isinstance(layer, Unrolled):
+        return layer._names
     owner = layer.labelling if isinstance(layer, Disparity) else layer
     return [name.removeprefix("log_") for name, _ in owner.named_parameters(recurse=False)]
 
@@ -76,7 +81,14 @@ def build(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         return network
     for name, value in header["options"].items():
         if isinstance(value, dict):
-            inner = {k.removeprefix(f"{name}."): x for k, x in tensors.items() if "." in k}
-            options[name] = build(value, inner)
+            options[name] = build(value, _under(name, tensors))
     own = {name: x if x.ndim else x.item() for name, x in tensors.items() if "." not in name}
-    return kind(**options, **own)
+    layer = kind(**options, **own)
+    if kind is Unrolled:
+        layer.log_factors.load_state_dict(_under("log_factors", tensors), assign=True)
+    return layer
+
+
+def _under(name: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): x for key, x in tensors.items() if key.startswith(prefix)}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from proxtorch.cli._files import check_outputs
-from proxtorch.cli._models import Weights, load_for, refuse
+from proxtorch.cli._models import Weights, load_as, refuse
 from proxtorch.cli._pairs import TruthScale, read_truth, read_views, search_range
 from proxtorch.cli._progress import progress_bar, solver_bar
 
@@ -116,9 +116,9 @@ def _matcher(
     if weights is None and model != "learned":
         return Disparity(high, min_disparity=low, **(MATCHER if model == "continuous" else {})), lam
     refuse("does not go with learned or saved weights", lam=lam)
-    kinds = {"learned": [LearnedDisparity], "discrete": [Disparity]}
+    kinds: dict[str, list[type]] = {"learned": [LearnedDisparity], "discrete": [Disparity]}
     allowed = kinds.get(model or "", [Disparity, LearnedDisparity])
-    saved = load_for(f"{model or 'any'} disparity", weights or "stereo", *allowed)
+    saved = load_as(weights or "stereo", *allowed)
     if isinstance(saved, LearnedDisparity):
         return saved._layer(high, low), saved._lam(left)
     check_ends(low, high)

@@ -18,12 +18,15 @@ def check_weights_name(path: Path) -> None:
         raise ValueError(f"cannot write {path}: its name must end in .safetensors")
 
 
-def load_for(command: str, source: Path | str, *kinds: type) -> Any:
+def load_as(source: Path | str, *kinds: type) -> Any:
     from unrolled import load
 
     model = load(source).requires_grad_(False)
     if not isinstance(model, kinds):
-        raise ValueError(f"--weights {source} holds a {type(model).__name__}, not for {command}")
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise ValueError(
+            f"--weights {source} holds a {type(model).__name__}, but this needs a {wanted}"
+        )
     return model
 
 

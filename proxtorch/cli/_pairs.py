@@ -22,7 +22,7 @@ def read_views(paths: list[Path]) -> list["Tensor"]:
     """In grey, if any of them is."""
     images = [read_input(path)[0] for path in paths]
     for path, image in zip(paths, images, strict=True):
-        _check_size(path, image, images[0], str(paths[0]))
+        check_size(path, image, images[0], str(paths[0]))
     is_mixed = len({image.shape[1] for image in images}) > 1
     return [image.mean(1, keepdim=True) for image in images] if is_mixed else images
 
@@ -31,13 +31,13 @@ def read_truth(path: Path, scale: float | None, reference: "Tensor") -> "Tensor"
     from proxtorch.io import read_disparity
 
     truth = read_disparity(path, scale)[None]
-    _check_size(path, truth, reference, "the left view")
+    check_size(path, truth, reference, "the left view")
     if truth.isnan().all():
         raise ValueError(f"--truth {path} has no known pixels")
     return truth
 
 
-def _check_size(path: Path, image: "Tensor", reference: "Tensor", name: str) -> None:
+def check_size(path: Path, image: "Tensor", reference: "Tensor", name: str) -> None:
     if image.shape[2:] != reference.shape[2:]:
         own, wanted = (f"{x.shape[3]}×{x.shape[2]}" for x in (image, reference))
         raise ValueError(f"{path} is {own} but {name} is {wanted}; they must have one size")

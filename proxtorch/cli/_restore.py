@@ -15,7 +15,7 @@ from proxtorch.cli._files import (
     read_input,
     write_output,
 )
-from proxtorch.cli._models import Weights, load_for, refuse
+from proxtorch.cli._models import Weights, load_as, refuse
 from proxtorch.cli._progress import solver_bar
 
 if TYPE_CHECKING:
@@ -81,9 +81,13 @@ def restore(
         refuse("does not go with learned or saved weights", **options)
         shipped = "denoiser-gray" if image.shape[1] == 1 else "denoiser-color"
         allowed = [kinds[model]] if model else kinds.values()
-        layer = load_for(f"restore --model {model or 'tv'}", weights or shipped, *allowed)
+        layer = load_as(weights or shipped, *allowed)
     if isinstance(layer, LearnedDenoiser):
         refuse("is not for the learned denoiser", mask=mask, iterations=iterations)
+        if layer.channels != image.shape[1]:
+            raise ValueError(
+                f"{source} has {image.shape[1]} channels, but --weights is for {layer.channels}"
+            )
         write_output(output, layer(image, noise_level(image, sigma))[0], depth)
         print(f"wrote {output}")
         return

@@ -14,7 +14,7 @@ from proxtorch.cli._files import (
     read_input,
     write_output,
 )
-from proxtorch.cli._models import Weights, load_for, refuse
+from proxtorch.cli._models import Weights, load_as, refuse
 from proxtorch.cli._progress import solver_bar
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _saved_layer(weights: Path, image: "Tensor") -> "MumfordShah":
     from proxtorch import MumfordShah
     from unrolled import LearnedMumfordShah
 
-    model = load_for("smooth", weights, MumfordShah, LearnedMumfordShah)
+    model = load_as(weights, MumfordShah, LearnedMumfordShah)
     if isinstance(model, MumfordShah):
         return model
     model.layer.lam, model.layer.beta = model.maps(image)

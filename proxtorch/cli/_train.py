@@ -1,7 +1,6 @@
 """`proxtorch train`."""
 
 import math
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
 _MODELS = ("denoiser-gray", "denoiser-color", "stereo", "contours")
 _BY_MODEL = "by model"
+_FINE_TUNING_RATE = 0.05
 
 
 def train(
@@ -52,22 +52,25 @@ def train(
     import torch
 
     from unrolled._training import loop
+    from unrolled._training.checkpoint import fingerprint
 
     task = _task(model, truth_scale)
     if rate is not None and not 0 < rate < math.inf:
         raise ValueError(f"--rate must be positive, got {rate}")
     check_weights_name(output)
     check_outputs([*data, Path(start) if start else None], [], output)
-    settings = loop.Settings(
-        steps or task.steps, batch or task.batch, crop or task.crop, rate or task.rate, seed
-    )
     torch.manual_seed(seed)
     network = _start(task.new_model(), start, model)
+    rate = rate or task.rate * (_FINE_TUNING_RATE if start else 1)
+    origin = fingerprint(network.parameters()) if start else None
+    sizes = steps or task.steps, batch or task.batch, crop or task.crop
+    settings = loop.Settings(*sizes, rate, seed, origin)
     reports = loop.train(task, network, data, validation or [], settings, output, checkpoint_every)
-    first = next(reports, None)  # errors in the data come before the bar
-    is_leader = loop.rank_and_size()[0] == 0
+    done, is_leader = next(reports).steps, loop.rank_and_size()[0] == 0
+    if done and is_leader:
+        print(f"resuming from step {done}")
     with progress_bar("training", is_shown=is_leader) as show:
-        for report in chain([first] if first else [], reports):
+        for report in reports:
             show(report.steps / settings.steps)
             if report.score is not None:
                 print(f"step {report.steps}: {task.measure} {report.score:.3f}", flush=True)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from proxtorch.cli._files import Sigma, check_outputs, noise_level
+from proxtorch.cli._files import Sigma, check_outputs, noise_level, read_input
 from proxtorch.cli._models import WeightsOutput, check_weights_name, refuse
-from proxtorch.cli._pairs import TruthScale, read_truth, read_views, search_range
+from proxtorch.cli._pairs import TruthScale, check_size, read_truth, read_views, search_range
 from proxtorch.cli._progress import progress_bar
 
 if TYPE_CHECKING:
@@ -79,22 +79,27 @@ def _for_images(
 ) -> tuple["nn.Module", dict[str, Any]]:
     from proxtorch import NLTV, MumfordShah, TotalVariation
     from proxtorch._checks import check_choice
+    from unrolled._training.files import read_contours
 
     check_choice("--model", model := model or _MODELS[0], _MODELS)
     if model != "mumford-shah" or clean is not None:
         refuse("needs --model mumford-shah, and no --clean", contours=contours)
     if model == "tv":
         refuse("is not for --model tv", penalty=penalty)
-    noisy, *wanted = read_views([source, *filter(None, [clean])])
-    examples: dict[str, Any] = {"noisy": noisy, "sigma": noise_level(noisy, sigma)}
-    if wanted:
-        examples["clean"] = wanted[0]
+    noisy = read_input(source)[0]
+    examples: dict[str, Any] = {"noisy": noisy, "sigma": sigma}
+    if clean is not None:
+        examples["clean"] = read_input(clean)[0]
+        check_size(clean, examples["clean"], noisy, str(source))
+        if examples["clean"].shape != noisy.shape:
+            raise ValueError(f"{source} and {clean} must both be grey, or both in colour")
     if contours is not None:
-        examples["contours"] = read_views([source, contours])[1].amax(1, keepdim=True) > 0.5
+        examples["contours"] = read_contours(contours)[None]
+        check_size(contours, examples["contours"], noisy, str(source))
     kind: Any = (MumfordShah, TotalVariation, NLTV)[_MODELS.index(model)]
     options = {"penalty": penalty} if penalty else {}
     options |= {"tol": 1e-3} if kind is MumfordShah else {}  # type: ignore[dict-item]
-    return kind.for_noise(examples["sigma"], **options), examples
+    return kind.for_noise(noise_level(noisy, sigma), **options), examples
 
 
 def _for_stereo(
@@ -103,7 +108,10 @@ def _for_stereo(
     from proxtorch import Disparity
 
     if truth is None:
-        raise ValueError("a stereo pair needs --truth")
+        raise ValueError("a stereo pair needs --truth; pass a clean image as --clean")
     pair = read_views([left, right])
-    clean, (low, high) = read_truth(truth, scale, pair[0]), search_range(*pair, None, high)
+    clean, (low, high) = (
+        read_truth(truth, scale, pair[0]),
+        search_range(pair[0], pair[1], None, high),
+    )
     return Disparity(high, min_disparity=low), {"noisy": tuple(pair), "clean": clean}

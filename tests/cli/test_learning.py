@@ -88,7 +88,8 @@ def test_a_killed_run_resumes_to_the_same_weights(capsys):
         process.kill()
     assert not Path("killed.safetensors").exists()
     assert command(f"{line} --seed 1 -o killed.safetensors") == 1
-    assert "other settings (seed)" in capsys.readouterr().err
+    assert command(f"{line} --start denoiser-gray --rate 0.004 -o killed.safetensors") == 1
+    assert re.findall(r"other settings \((\w+)", capsys.readouterr().err) == ["seed", "start"]
     assert command(f"{line} -o killed.safetensors") == 0
     assert "step 2:" not in capsys.readouterr().out
     assert command(f"{line} -o whole.safetensors") == 0
@@ -106,10 +107,15 @@ def test_a_version_1_checkpoint_resumes(capsys):
 
 
 def test_two_processes_match_one():
-    line = f"{SMALL} --steps 3 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
+    line = f"{SMALL} --steps 3 --rate 0.004 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
     launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     arguments = f"{launch} -m proxtorch {line} -o two.safetensors".split()
-    subprocess.run([sys.executable, *arguments], check=True, timeout=200)
+    subprocess.run(
+        [sys.executable, *arguments],
+        check=True,
+        timeout=200,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+    )
     assert command(f"{line} -o one.safetensors") == 0
     assert_same_weights("two.safetensors", "one.safetensors", 1e-5)
     start = load(FIXTURES / "v1-LearnedDenoiser.safetensors")

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import unrolled
 from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation, linops
-from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load, save
+from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, Unrolled, load, save
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -52,6 +52,7 @@ def test_a_round_trip_keeps_options_weights_and_what_is_learned(make, tmp_path):
         LearnedDenoiser,
         LearnedDisparity,
         LearnedMumfordShah,
+        Unrolled,
     ],
 )
 def test_version_1_weights_give_what_they_gave(kind):

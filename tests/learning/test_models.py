@@ -19,7 +19,9 @@ def assert_learns(model, loss, steps=8, rate=3e-3):
         losses.append(loss())
         losses[-1].backward()
         adam.step()
-    assert all(x.grad.isfinite().all() and x.grad.any() for x in model.parameters())
+    assert all(
+        x.grad.isfinite().all() and x.grad.any() for x in model.parameters() if x.requires_grad
+    )
     assert losses[-1] < 0.95 * losses[0]
 
 
@@ -40,7 +42,7 @@ def test_a_network_learns_through_the_analysis_denoiser():
     model = LearnedDenoiser(patch=4, width=4, stages=2).double()
     clean, z = blocks(noise=0), blocks(noise=0.1)
     assert_gradients_match_finite_differences(model, [z, torch.tensor(0.1).double()])
-    assert_learns(model, lambda: (model(z, 0.1) - clean).square().mean())
+    assert_learns(model, lambda: (model(z, 0.08) - clean).square().mean())
 
 
 def test_a_network_learns_through_the_labelling():
@@ -49,6 +51,7 @@ def test_a_network_learns_through_the_labelling():
         LearnedDisparity(width=6, features=4, iterations=8),
         right + 0.03 * torch.randn_like(right),
     )
+    model.judge.requires_grad_(False)  # its yes or no has no gradient
     assert_learns(model, lambda: disparity_error(model(left, right, 11), truth), 12)
 
 
@@ -81,6 +84,7 @@ def test_the_shipped_denoisers_beat_total_variation_at_every_level(name):
     assert_close(model(z[1:2].double(), sigma=25 / 255), found[1:2].double(), rtol=0, atol=1e-4)
     assert_close(model(z, sigma=0), z, rtol=0, atol=1e-3)
     assert model(z[..., :1, :2], sigma=0.1).isfinite().all()
+    assert_close(model.half()(z.half(), sigma).float(), found, rtol=0, atol=0.01)
     assert sum(x.numel() for x in model.parameters()) < 100_000
 
 

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from proxtorch import NLTV, Disparity, MumfordShah, TotalVariation, linops, solvers, terms
 from proxtorch.metrics import disparity_error, jaccard, psnr
 from unrolled import Unrolled, tune
+from unrolled._tuning.noise import noise_level
 from unrolled._tuning.objectives import by_risk
 from unrolled._tuning.search import minimise
 
@@ -42,6 +43,13 @@ def test_sure_estimates_the_error():
     assert estimate.item() == pytest.approx(psnr(layer(NOISY), CLEAN).item(), abs=0.5)
 
 
+def test_the_noise_estimate_sees_through_texture():
+    bricks = torch.from_numpy(data.brick()[:200, :200] / 255).expand(2, 1, -1, -1)
+    sigma = torch.tensor([0.03, 0.1]).double()
+    found = noise_level(bricks + sigma[:, None, None, None] * torch.randn(bricks.shape))
+    assert_close(found, sigma, rtol=0.03, atol=0)
+
+
 def test_the_search_crosses_a_plateau_and_follows_a_valley():
     def loss(x):
         return (
@@ -72,6 +80,14 @@ def test_maps_networks_and_unrolled_steps_go_on_by_gradient():
     assert gain(network, network(NOISY)) > 0.1
 
 
+@pytest.mark.parametrize("wrap", [nn.Sequential, partial(Unrolled, iterations=20)])
+def test_a_poor_start_inside_another_module_under_inference_mode(wrap):
+    layer = wrap(TotalVariation(100, iterations=20))
+    with torch.inference_mode():
+        tuned = tune(layer, NOISY.clone(), CLEAN.clone(), steps=1)
+    assert psnr(tuned(NOISY), CLEAN) > psnr(TotalVariation(0.07)(NOISY), CLEAN) - 0.1
+
+
 def test_from_contours():
     z, edges = (
         blocks(1, 1, 40, 40, noise=0.1),
@@ -84,7 +100,7 @@ def test_from_contours():
 
 def test_from_disparities():
     (left, truth), (right, _) = layered_scene(0), layered_scene(1)
-    pair, layer = (left, right + 0.08 * torch.randn_like(right)), Disparity(15, lam=2.0)
+    pair, layer = (left, right + 0.08 * torch.randn_like(right)), Disparity(15, lam=1e-4)
     truth[..., :3] = torch.nan
     errors = [disparity_error(f(*pair), truth) for f in (layer, tune(layer, pair, truth))]
     assert errors[1] < 0.8 * errors[0]
@@ -99,9 +115,11 @@ TV = TotalVariation(0.1)
         (lambda: tune(TV, NOISY, CLEAN[..., 1:]), "clean has shape"),
         (lambda: tune(TV, NOISY / 0), "noisy has .* infinite"),
         (lambda: tune(TV, 0 * NOISY), "pass sigma or clean"),
-        (lambda: tune(TV, NOISY, weights=["beta"]), "each name in weights"),
+        (lambda: tune(TV, NOISY, learn=["beta"]), "each name in learn"),
         (lambda: tune(TV, NOISY, contours=NOISY > 0), "Mumford-Shah layer"),
         (lambda: tune(TotalVariation(0.1, data_term="l1"), NOISY), "SURE is for"),
+        (lambda: tune(TV, NOISY, sigma=25), "divide it by 255"),
+        (lambda: tune(MumfordShah(1, 1), NOISY, contours=0 * NOISY), "all zero"),
         (lambda: tune(nn.Identity(), NOISY), "nothing to tune"),
         (lambda: tune(Disparity(4), (NOISY, NOISY)), "true disparity"),
     ],

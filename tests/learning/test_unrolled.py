@@ -33,9 +33,9 @@ SOLVERS = {
 @pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 def test_it_starts_as_the_classical_algorithm_and_every_factor_has_its_gradient(make):
     z = blocks(2, 3 if make.func is MultiLabel else 1)
-    network = Unrolled(make(), 5).double()
-    assert_close(network(z), make(iterations=5)(z), rtol=0, atol=1e-13)
-    assert_close(network.solve(z).energy, make(iterations=5).solve(z).energy)
+    network, classical = Unrolled(make(), 5).double(), make(iterations=5).double()
+    assert_close(network(z), classical(z), rtol=0, atol=1e-13)
+    assert_close(network.solve(z).energy, classical.solve(z).energy)
     names = [f"log_factors.{name}" for name in network.log_factors]
 
     def run(*factors):

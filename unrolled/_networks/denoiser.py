@@ -11,7 +11,7 @@ from proxtorch.functional._operator import as_per_sample
 from proxtorch.metrics import estimate_noise
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
-from unrolled._networks.inputs import checked_image
+from unrolled._networks.inputs import check_noise_scale, checked_image
 
 # Below this a noise level is rounding. The networks see none outside `_SEEN`.
 _LEAST_NOISE, _SEEN = 1e-5, (3 / 255, 60 / 255)
@@ -52,14 +52,16 @@ class LearnedDenoiser(nn.Module):
 
     def forward(self, z: Tensor, sigma: Number | None = None) -> Tensor:
         """`sigma` is the noise's deviation, a scalar or (B,). By default it is estimated."""
-        image = checked_image("z", z, self.channels, self.transform.turn)
+        transform = self.transform()
+        image = checked_image("z", z, self.channels, transform)
         sigma = estimate_noise(image) if sigma is None else sigma
         noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
+        check_noise_scale(noise, image)
         level, margin = (noise.clamp(*_SEEN) / 0.1).log(), self.patch // 2
         # In these units, the noise in each coefficient has deviation 1.
         unit = noise.clamp_min(_LEAST_NOISE) * (STRIDE / self.patch)
         u = noisy = _extended(image, margin) / unit
-        synthesis = Synthesis(self.transform(), self.patch, noisy.shape[2:])
+        synthesis = Synthesis(transform, self.patch, noisy.shape[2:])
         dual = None
         for weigher in self.weighers:
             weights = weigher(synthesis.adjoint(u), level)
@@ -84,10 +86,11 @@ class _Weigher(nn.Module):
         nn.init.constant_(self.scatter.bias, 1.1)  # type: ignore[arg-type]
 
     def forward(self, coefficients: Tensor, level: Tensor) -> Tensor:
-        sizes = coefficients.abs().log1p()
-        hidden = (self.gather(sizes) + self.by_level(level)).relu()
+        sizes = coefficients.abs().log1p().to(self.slope)
+        hidden = (self.gather(sizes) + self.by_level(level.to(sizes))).relu()
         hidden = hidden + self.mix(hidden).relu()
-        return torch.addcmul(self.scatter(hidden), self.slope, sizes, value=-1).clamp_max(8).exp()
+        logs = torch.addcmul(self.scatter(hidden), self.slope, sizes, value=-1)
+        return logs.to(coefficients).clamp_max(8).exp()
 
 
 def _extended(image: Tensor, margin: int) -> Tensor:

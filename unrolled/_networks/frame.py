@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import fold, unfold
 
+from proxtorch._checks import working_dtype
 from proxtorch.linops import LinearOperator
 from proxtorch.linops._base import Shape
 
@@ -25,7 +26,8 @@ class PatchTransform(nn.Module):
         self.turn = nn.Parameter(torch.zeros_like(cosines))
 
     def forward(self) -> Tensor:
-        return torch.linalg.matrix_exp(self.turn - self.turn.T) @ self.cosines
+        turn = self.turn.to(working_dtype(self.turn.dtype))
+        return torch.linalg.matrix_exp(turn - turn.T) @ self.cosines.to(turn)
 
 
 def _cosines(size: int) -> Tensor:

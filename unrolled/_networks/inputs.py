@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from proxtorch._checks import check_finite
+from proxtorch._checks import check_finite, is_readable
 from proxtorch.models._inputs import check_image
 
 
@@ -13,6 +13,11 @@ def checked_image(name: str, image: Tensor, channels: int, parameter: Tensor) ->
     if image.shape[1] != channels:
         raise ValueError(f"{name} has {image.shape[1]} channels, but the model is for {channels}")
     return image.to(parameter.dtype)
+
+
+def check_noise_scale(sigma: Tensor, z: Tensor) -> None:
+    if is_readable(sigma) and len(z) and (largest := sigma.max()) > 1 and z.abs().max() < largest:
+        raise ValueError(f"sigma = {largest:g} exceeds the image's range; divide it by 255")
 
 
 def in_colour(image: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""`Disparity` with learned matching features and edge weights."""
+"""`Disparity` with learned matching features, edge weights and trust in matches."""
 
 from collections.abc import Mapping
 
@@ -8,6 +8,7 @@ from torch.nn.functional import avg_pool2d, normalize
 
 from proxtorch import Disparity
 from proxtorch._checks import check_count
+from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo import DisparityResult, MatchingCost
 from proxtorch.models.stereo._default_cost import BlendedCost, standardised
 from proxtorch.solvers._driver import Callback
@@ -15,12 +16,14 @@ from unrolled._networks.blocks import dilated_stack, silenced
 from unrolled._networks.inputs import checked_image, in_colour
 
 _LAM = 0.03
+# The log-odds from which a match that both views agree on is kept. Tuned on the training scenes.
+_SURE = -0.5
 # About the noise in a standardised image, which must not be raised to the level of texture.
 _FLAT = 0.01
 
 
 class LearnedDisparity(nn.Module):
-    """`Disparity` for grey or RGB pairs, with a learned cost and a learned map of `lam`.
+    """`Disparity` for grey or RGB pairs, with a learned cost, map of `lam` and test of matches.
 
     Args:
         width: The channels of the feature network.
@@ -28,7 +31,7 @@ class LearnedDisparity(nn.Module):
         iterations: The labelling's steps.
     """
 
-    def __init__(self, *, width: int = 24, features: int = 16, iterations: int = 40) -> None:
+    def __init__(self, *, width: int = 24, features: int = 16, iterations: int = 80) -> None:
         super().__init__()
         for name, size in (("width", width), ("features", features)):
             check_count(name, size, 1)
@@ -36,6 +39,7 @@ class LearnedDisparity(nn.Module):
         self.width, self.features, self.iterations = width, features, iterations
         self.cost = _LearnedCost(width, features)
         self.edges = silenced(dilated_stack(3, 12, 1, (1, 2, 1)))
+        self.judge = _Judge()
 
     def forward(
         self,
@@ -65,11 +69,49 @@ class LearnedDisparity(nn.Module):
         return layer.solve(left, right, views=views, lam=self._lam(left), callback=callback)
 
     def _layer(self, high: int, low: int) -> Disparity:
-        return Disparity(high, min_disparity=low, cost=self.cost, iterations=self.iterations)
+        layer = _Judged(high, min_disparity=low, cost=self.cost, iterations=self.iterations)
+        layer.judge = self.judge
+        return layer
 
     def _lam(self, left: Tensor) -> Tensor:
         image = standardised(checked_image("left", in_colour(left), 3, self.cost.balance))
         return _LAM * (3 * (self.edges(4 * image) / 3).tanh()).exp()
+
+
+class _Judge(nn.Module):
+    """The log-odds that each pixel's best label is right. It starts as the check between views."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = silenced(dilated_stack(7, 16, 1, (1, 2, 4, 8, 1)))
+
+    def forward(self, image: Tensor, cost: Tensor, best: Tensor, agreed: Tensor) -> Tensor:
+        image, cost, vote = image.detach(), cost.detach(), 2 * agreed.to(cost) - 1
+        near = (best + torch.arange(-1, 2, device=best.device)[:, None, None]).clamp(
+            0, cost.shape[1] - 1
+        )
+        least, rival = cost.gather(1, best), cost.scatter(1, near, 2.0).amin(1, keepdim=True)
+        jumps, contrast = gradient(best.to(cost))[:, 0], gradient(image).abs().amax(1)
+        clues = (
+            vote,
+            5 * least - 1,
+            (10 * (rival - least)).tanh(),
+            (jumps / 4).tanh(),
+            (10 * contrast).tanh(),
+        )
+        inputs = torch.cat(clues, 1).to(
+            self.network[0].weight.dtype, memory_format=torch.channels_last
+        )
+        return 2 * vote + self.network(inputs)
+
+
+class _Judged(Disparity):
+    judge: _Judge
+    _leeway = 0
+
+    @torch.no_grad()
+    def _trusted(self, image: Tensor, cost: Tensor, best: Tensor, agreed: Tensor) -> Tensor:
+        return agreed & (self.judge(image, cost, best, agreed) > _SURE)
 
 
 class _LearnedCost(MatchingCost):

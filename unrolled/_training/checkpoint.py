@@ -1,12 +1,18 @@
 """A run's state on disk."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from unrolled import _storage
+
+
+def fingerprint(tensors: Iterable[Tensor]) -> str:
+    """Without the last digits, which depend on the number of threads."""
+    return f"{sum(x.double().abs().nansum().item() for x in tensors):.7g}"
 
 
 def save(path: Path, run: dict[str, Any], step: int, model: nn.Module, adam: Optimizer) -> None:

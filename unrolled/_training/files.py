@@ -50,7 +50,7 @@ def read_with_channels(path: Path, channels: int) -> Tensor:
 
 def read_contoured(path: Path) -> Tensor:
     """The three colours, then each contour map."""
-    return _stacked(path, [read_with_channels(path, 3), *map(_read_contours, _contour_files(path))])
+    return _stacked(path, [read_with_channels(path, 3), *map(read_contours, _contour_files(path))])
 
 
 def read_scene(folder: Path, scale: float | None) -> Tensor:
@@ -65,8 +65,12 @@ def read_scene(folder: Path, scale: float | None) -> Tensor:
     return _stacked(folder, [read_with_channels(left, 3), read_with_channels(right, 3), known])
 
 
-def _read_contours(path: Path) -> Tensor:
-    return (read_with_channels(path, 1) > 0.5).float()
+def read_contours(path: Path) -> Tensor:
+    """Lines on black, at any brightness."""
+    lines = read_with_channels(path, 1)
+    if not lines.max() > 0:
+        raise ValueError(f"{path} is all black, so it shows no contours")
+    return (lines > lines.max() / 2).float()
 
 
 def _contour_files(image: Path) -> list[Path]:

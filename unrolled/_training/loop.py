@@ -28,6 +28,8 @@ class Settings:
     crop: int
     rate: float
     seed: int
+    #: Tells the weights that are fine-tuned, if any, from others.
+    start: str | None = None
 
 
 class Report(NamedTuple):
@@ -64,16 +66,17 @@ def train(
     output: Path,
     every: int,
 ) -> Iterator[Report]:
-    """Goes on from the output's checkpoint if there is one, and reports each step."""
+    """Goes on from the output's checkpoint if there is one, and reports its start and each step."""
     rank, size = rank_and_size()
     if settings.batch % size:
         raise ValueError(f"--batch {settings.batch} must be a multiple of the {size} processes")
     samples = Samples(task, data, settings.crop, (settings.seed, 0))
     held_out = Samples(task, validation or data, settings.crop, (0, 1))
     crops = held_out.batch(range(_VALIDATION_CROPS))
-    run = {**asdict(settings), "model": describe(model)[0], "data": _rounded(samples.fingerprint)}
+    run = {**asdict(settings), "model": describe(model)[0], "data": samples.fingerprint}
     adam, path = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99)), checkpoint_path(output)
     done = checkpoint.restore(path, run, model, adam) if path.exists() else 0
+    yield Report(done, None)
     with _in_parallel(_Loss(task, model.train()), size) as loss:
         for step in range(done + 1, settings.steps + 1):
             numbers = range((step - 1) * settings.batch + rank, step * settings.batch, size)
@@ -92,11 +95,6 @@ def train(
     if rank == 0:
         save(model, output)
         path.unlink()
-
-
-def _rounded(sums: list[float]) -> list[str]:
-    """The last digits of a sum depend on the number of threads."""
-    return [f"{value:.7g}" for value in sums]
 
 
 def _pace(progress: float) -> float:

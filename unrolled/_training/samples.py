@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch.utils.data import default_collate
 
+from unrolled._training.checkpoint import fingerprint
 from unrolled._training.files import gather
 from unrolled._training.tasks import Batch, Task
 
@@ -25,10 +26,7 @@ class Samples:
         self.groups = gather(paths, task.find, task.wanted)
         self._read = lru_cache(_KEPT_IN_MEMORY)(task.read)
         #: Enough to tell other data by. Making it also finds a bad file before any training.
-        self.fingerprint = [
-            sum(float(self._read(path).double().nansum()) for path in group)
-            for group in self.groups
-        ]
+        self.fingerprint = [fingerprint(map(self._read, group)) for group in self.groups]
 
     def batch(self, numbers: Iterable[int]) -> Batch:
         return tuple(default_collate([self._sample(number) for number in numbers]))

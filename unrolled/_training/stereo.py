@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 from torchvision.transforms import v2
 
 from proxtorch._batch import total
 from proxtorch.metrics import bad_pixels
 from proxtorch.models.stereo import visibility
-from proxtorch.models.stereo._disparity import smoothed_cost
+from proxtorch.models.stereo._disparity import best_label, smoothed_cost, with_holes_filled
 from unrolled._networks.stereo import LearnedDisparity
 from unrolled._training import files
 from unrolled._training.tasks import Batch, Task
@@ -21,10 +21,12 @@ _LABELS, _ASPECT = 32, 3
 # How sharply the raw and the smoothed costs turn into probabilities, and each one's share.
 _RAW, _SMOOTHED = (10.0, 0.3), (30.0, 0.5)
 _WORST_ERROR, _LABELLING_SHARE = 3.0, 2.0
+# More steps of the labelling would double the time, and teach little more.
+_MOST_STEPS = 15
 
 
 class Matching(Task):
-    steps, batch, crop, rate = 2000, 1, 48, 2e-3
+    steps, batch, crop, rate = 2400, 1, 48, 2e-3
     wanted, measure = "scene with the images left, right and disp_left", "bad-2, %"
     find = staticmethod(files.scenes_in)
 
@@ -54,7 +56,7 @@ class Matching(Task):
         return *_degraded(*views), truth.where(is_near, torch.nan)[0], (seen & is_near)[0]
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        """The labelling's expected error, and the costs' cross-entropy.
+        """The labelling's expected error, and the cross-entropies of the judge and the costs.
 
         The first alone would teach nothing where the pipeline drops a wrong match.
         """
@@ -62,11 +64,18 @@ class Matching(Task):
         layer, known = model._layer(_LABELS - 1, 0), ~truth.isnan()
         image, views, raw = layer._raw_cost(left, {1.0: right})
         cost = smoothed_cost(raw, image)
-        matches = layer._cross_checked(image, views, raw, cost)
+        best = best_label(cost)
+        odds = model.judge(image, cost, best, layer._agreed(views, raw, best, 1))
+        matches = with_holes_filled(image, cost, best, odds > 0)
+        layer.iterations = min(layer.iterations, _MOST_STEPS)
         hints = {"weights": matches.weights, "start": matches.guess}
         p = layer.labelling(matches.cost, lam=model._lam(left), **hints)
         errors = (torch.arange(_LABELS).to(p)[:, None, None] - truth.nan_to_num()).abs()
         loss = _LABELLING_SHARE * total(known * p * errors.clamp_max(_WORST_ERROR))
+        is_right = ((best - truth).abs() <= 1).to(odds)
+        loss = loss + total(
+            known * binary_cross_entropy_with_logits(odds, is_right, reduction="none")
+        )
         for volume, (sharpness, share) in ((raw, _RAW), (cost, _SMOOTHED)):
             likelihood = (-sharpness * volume).log_softmax(1)
             loss = loss - share * total(seen * (1 - errors).relu() * likelihood)
@@ -91,4 +100,9 @@ def _degraded(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     light = interpolate(torch.randn(1, 1, 2, 4), right.shape[1:], mode="bilinear")[0]
     right = right * (_uniform(0, 0.5) ** 2 * light).exp()
     noise = v2.GaussianNoise(sigma=_uniform(0.03, 0.11) ** 2)
-    return noise(left), noise(right)
+    # Demosaicing leaves a faint pattern that is the same in both views, and invites false matches.
+    height, width = left.shape[1:]
+    pattern = (
+        _uniform(0, 0.07) ** 2 * torch.randn(3, 2, 2).repeat(1, height, width)[:, :height, :width]
+    )
+    return noise(left + pattern), noise(right + pattern)

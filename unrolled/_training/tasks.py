@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import max_pool2d
 from torchvision.transforms import v2
 
+from proxtorch._viz import edge_strength
 from proxtorch.metrics import psnr
 from unrolled._contours import soft_f_measure
 from unrolled._networks.denoiser import LearnedDenoiser
@@ -18,6 +20,8 @@ from unrolled._training import files
 Batch = tuple[Tensor, ...]
 # A little beyond the 5 to 50 of 255 that the denoisers are for.
 _NOISE = 4 / 255, 52 / 255
+# How much more a contour pixel counts than another.
+_RARITY, _TINY = 10.0, 1e-4
 
 
 class Task(ABC):
@@ -87,7 +91,7 @@ class Denoising(Task):
 
 
 class Contours(Task):
-    steps, batch, crop, rate = 600, 4, 96, 2e-3
+    steps, batch, crop, rate = 1000, 4, 96, 2e-3
     wanted, measure = "image NAME with contour maps NAME_gt*", "soft F-measure"
     find = staticmethod(files.contoured_images_in)
 
@@ -100,10 +104,15 @@ class Contours(Task):
     def draw(self, example: Tensor, crop: int) -> Batch:
         image, maps = _random_view(example, crop).tensor_split([3])
         image = v2.ColorJitter(0.3, 0.3, 0.3)(v2.RandomChannelPermutation()(image))
-        return v2.RandomInvert()(image), maps[torch.randint(len(maps), (1,))]
+        return image, maps.mean(0, keepdim=True)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        return 1 - self.score(model, batch)
+        """A cross-entropy: a contour wants an edge beside it, and no edge should be far from one."""
+        image, contours = batch
+        edges = edge_strength(model.solve(image).edges).clamp(0, 1)
+        missed = contours * (max_pool2d(edges, 3, 1, 1) + _TINY).log()
+        spurious = (max_pool2d(contours, 5, 1, 2) == 0) * (1 - edges + _TINY).log()
+        return -(_RARITY * missed + spurious).mean((1, 2, 3))
 
     def score(self, model: Any, batch: Batch) -> Tensor:
         return soft_f_measure(model.solve(batch[0]).edges, batch[1])

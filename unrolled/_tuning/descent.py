@@ -30,6 +30,7 @@ def descend(
         logs + rest,
         [{"params": logs, "lr": rate}, {"params": rest, "lr": _OTHER_RATE}],
     )
+    frozen = [x.requires_grad_() for x in variables if not x.requires_grad]
     adam = torch.optim.Adam(groups, betas=(0.7, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
     least, best = math.inf, [x.detach().clone() for x in variables]
@@ -47,6 +48,8 @@ def descend(
     with torch.no_grad():
         for x, kept in zip(variables, best, strict=True):
             x.copy_(kept)
+        for x in frozen:
+            x.requires_grad_(False)
         for weight, start in fixed.items():
             value = start * factors[weight].exp()
             setattr(*weight, value if isinstance(start, Tensor) else value.item())

@@ -1,5 +1,6 @@
 """What `tune` lowers. Each is in decibels, so that one tolerance suits all."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from unrolled._contours import soft_f_measure
 _TINY = 1e-12
 # A risk estimate can be negative. It counts as no less than this share of the noise's variance.
 _LEAST_RISK = 1e-3
+# A small image takes several probes, to average over about this many samples.
+_PROBED_SAMPLES, _MOST_PROBES = 2**17, 8
 
 
 class Objective(NamedTuple):
@@ -49,19 +52,21 @@ def against_contours(z: Tensor, contours: Tensor) -> Objective:
 
 
 def by_risk(z: Tensor, sigma: Tensor) -> Objective:
-    """Stein's unbiased estimate of the squared error, with the divergence from one random probe.
+    """Stein's unbiased estimate of the squared error, with the divergence from random probes.
 
-    The probe's length is that of Lucas, Pascal, Pustelnik and Abry.
+    A probe's length is that of Lucas, Pascal, Pustelnik and Abry.
     """
-    probe = torch.randn(z.shape, generator=torch.Generator().manual_seed(0x5EED)).sign().to(z)
+    count = min(math.ceil(_PROBED_SAMPLES / z.numel()), _MOST_PROBES)
+    generator = torch.Generator().manual_seed(0x5EED)
+    probes = torch.randn(count, *z.shape, generator=generator).sign().to(z)
     length = 2 * sigma / z[0].numel() ** 0.3
 
     def loss(outputs: Tensor) -> Tensor:
-        u, moved = outputs.chunk(2)
-        if u.shape != z.shape:
+        if outputs.shape[1:] != z.shape[1:]:
             raise ValueError("without clean, the layer must be a denoiser that keeps the shape")
-        divergence = flat(probe * (moved - u)).mean(1) / length
+        u, moved = outputs[: len(z)], outputs[len(z) :].reshape(probes.shape)
+        divergence = flat((probes * (moved - u)).mean(0)).mean(1) / length
         risk = flat(u - z).square().mean(1) / sigma**2 + 2 * divergence - 1
         return _decibels(risk.mean().clamp_min(_LEAST_RISK))
 
-    return Objective((torch.cat([z, z + lead(length, z) * probe]),), loss)
+    return Objective((torch.cat([z, *(z + lead(length, z) * probes)]),), loss)

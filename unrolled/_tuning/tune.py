@@ -1,14 +1,15 @@
 """`tune`."""
 
-import math
 from collections.abc import Callable, Iterable
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from proxtorch import NLTV, MumfordShah
+from proxtorch import NLTV, MumfordShah, TotalVariation
+from proxtorch._batch import flat
 from proxtorch._checks import (
     POSITIVE,
     UNIT,
@@ -20,10 +21,13 @@ from proxtorch._checks import (
 )
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.metrics import estimate_noise
+from unrolled._networks.denoiser import LearnedDenoiser
+from unrolled._networks.inputs import check_noise_scale
 from unrolled._tuning import objectives
 from unrolled._tuning.descent import descend
+from unrolled._tuning.noise import noise_level
 from unrolled._tuning.search import minimise
+from unrolled._unrolled import Unrolled
 
 Layer = TypeVar("Layer", bound=nn.Module)
 _USUAL = ("lam", "beta", "sigma", "bound")
@@ -37,26 +41,28 @@ class _Weight(NamedTuple):
     name: str
 
 
+@torch.inference_mode(False)
 def tune(
     layer: Layer,
-    noisy: Tensor | tuple[Tensor, Tensor],
+    noisy: Tensor | tuple[Any, ...],
     clean: Tensor | None = None,
     sigma: Number | None = None,
     *,
     contours: Tensor | None = None,
-    weights: Iterable[str] | None = None,
+    learn: Iterable[str] | None = None,
     steps: int | None = None,
     callback: Callable[[nn.Module], object] | None = None,
 ) -> Layer:
     """A copy of `layer`, with the weights that restore `noisy` best.
 
     Args:
-        noisy: A batch of inputs, or a stereo pair (left, right).
+        noisy: A batch of inputs, or a stereo pair (left, right), which for `LearnedDisparity` is
+            followed by `max_disparity`.
         clean: The outputs that are wanted: images, or disparities with NaN where unknown. Without
             it or `contours`, the error under Gaussian noise is estimated by SURE.
         sigma: That noise's deviation. By default it is estimated.
         contours: For Mumford-Shah, (B, 1, H, W) maps in [0, 1] that its edges are to match.
-        weights: The names to tune. By default all that is learnable, or if nothing is, `lam` and
+        learn: The names to tune. By default all that is learnable, or if nothing is, `lam` and
             `beta`, or the `sigma` or `bound` that stands in their place.
         steps: Those of the gradient descent that follows the search for each weight's scale. By
             default none for up to four scalars, and 40 for anything more.
@@ -68,11 +74,13 @@ def tune(
         check_count("steps", steps, 0)
     objective, noise = _objective(layer, noisy, clean, sigma, contours)
     tuned = deepcopy(layer)
-    chosen, others = _choose(tuned, weights)
-    loss = _loss(tuned, objective, callback, is_graph_fixed=not others, chosen=chosen)
+    chosen, others = _choose(tuned, learn)
+    loss = _loss(
+        tuned, objective, _fixed_options(tuned, objective, chosen, others, noise), callback
+    )
     if 0 < len(chosen) <= _MOST_TO_SEARCH:
         with torch.no_grad():
-            _search(chosen, _starts(tuned, chosen, noise), loss)
+            _search(chosen, _starts(tuned, chosen, noise, loss), loss)
     is_few = len(chosen) <= _MOST_TO_SEARCH and all(getattr(*w).numel() == 1 for w in chosen)
     steps = (0 if is_few and not others else _DESCENT_STEPS) if steps is None else steps
     if steps:
@@ -86,33 +94,42 @@ def _objective(
     clean: Tensor | None,
     sigma: Number | None,
     contours: Tensor | None,
-) -> tuple[objectives.Objective, float | None]:
+) -> tuple[objectives.Objective, Tensor | None]:
     """With the noise level, if the task is denoising."""
     if isinstance(noisy, tuple | list):
         if clean is None:
             raise ValueError("a stereo pair needs its true disparity as clean")
+        if sigma is not None or contours is not None:
+            raise ValueError("sigma and contours are not for a stereo pair")
         check_floating("clean", clean)
         if not clean.isfinite().flatten(1).any(1).all():
             raise ValueError("clean has a sample with no known disparity")
-        return objectives.against_disparities(tuple(noisy), clean.detach()), None
+        pair = tuple(x.detach().clone() if isinstance(x, Tensor) else x for x in noisy)
+        return objectives.against_disparities(pair, clean.detach().clone()), None
     z = _checked("noisy", noisy)
+    level = None if sigma is None else as_per_sample("sigma", (sigma, POSITIVE), z).detach().clone()
+    if level is not None:
+        check_noise_scale(level, z)
     if contours is not None:
         if clean is not None or not any(isinstance(m, MumfordShah) for m in layer.modules()):
             raise ValueError("contours go with a Mumford-Shah layer, and without clean")
         if not isinstance(contours, Tensor) or contours.shape != z[:, :1].shape:
             raise ValueError(f"contours must be a tensor of shape {tuple(z[:, :1].shape)}")
         UNIT.check("contours", contours.to(z))
-        return objectives.against_contours(z, contours.to(z)), None
+        if not contours.any():
+            raise ValueError("contours is all zero, so there is nothing to match")
+        return objectives.against_contours(z, contours.to(z, copy=True)), None
     if clean is not None:
         clean = _checked("clean", clean)
-        noise = (z - clean).square().mean().sqrt().item() if z.shape == clean.shape else None
-        return objectives.against_images(z, clean), noise
+        if level is None and z.shape == clean.shape:
+            level = flat(z - clean).square().mean(1).sqrt()
+        return objectives.against_images(z, clean), level
     if not _is_gaussian_denoiser(layer):
         raise ValueError("SURE is for denoising with the Gaussian data term; pass clean")
-    if sigma is None and not ((sigma := estimate_noise(z)) > 0).all():
+    level = noise_level(z) if level is None else level
+    if not (level > 0).all():
         raise ValueError("noisy seems to have no noise; pass sigma or clean")
-    level = as_per_sample("sigma", (sigma, POSITIVE), z)
-    return objectives.by_risk(z, level), level.mean().item()
+    return objectives.by_risk(z, level), level
 
 
 def _checked(name: str, x: Tensor) -> Tensor:
@@ -120,12 +137,13 @@ def _checked(name: str, x: Tensor) -> Tensor:
     check_finite(name, x)
     if x.ndim < 2 or x.numel() == 0:
         raise ValueError(f"{name} must be a batch that is not empty, got shape {tuple(x.shape)}")
-    return x.detach().to(torch.promote_types(x.dtype, torch.float32))
+    return x.detach().to(torch.promote_types(x.dtype, torch.float32), copy=True)
 
 
 def _is_gaussian_denoiser(layer: nn.Module) -> bool:
-    is_degraded = any(getattr(layer, name, None) is not None for name in ("blur", "operator"))
-    return not is_degraded and getattr(layer, "data_term", "gaussian") == "gaussian"
+    models = [m for m in layer.modules() if isinstance(m, MumfordShah | TotalVariation | NLTV)]
+    degradations = [getattr(m, name, None) for m in models for name in ("blur", "operator")]
+    return all(x is None for x in degradations) and all(m.data_term == "gaussian" for m in models)
 
 
 def _choose(
@@ -139,30 +157,43 @@ def _choose(
     if names is not None:
         names = (names,) if isinstance(names, str) else tuple(names)
         for name in names:
-            check_choice("each name in weights", name, sorted({w.name for w in positive}))
+            check_choice("each name in learn", name, sorted({w.name for w in positive}))
         chosen, others = [w for w in positive if w.name in names], {}
     else:
         trainable = {name: x for name, x in layer.named_parameters() if x.requires_grad}
         logs = {id(w.owner._parameters.get(f"log_{w.name}")): w for w in positive}
         chosen = [logs[id(x)] for x in trainable.values() if id(x) in logs]
         others = {name: x for name, x in trainable.items() if id(x) not in logs}
+        for unrolled in (m for m in layer.modules() if isinstance(m, Unrolled)):
+            chosen += [w for w in positive if w in unrolled._scaled_weights() and w not in chosen]
         chosen = chosen if trainable else [w for w in positive if w.name in _USUAL]
     if not chosen and not others:
-        raise ValueError(f"layer, a {type(layer).__name__}, has nothing to tune; name weights")
+        raise ValueError(f"layer, a {type(layer).__name__}, has nothing to tune; name it in learn")
     return chosen, others
+
+
+def _fixed_options(
+    layer: nn.Module,
+    objective: objectives.Objective,
+    chosen: list[_Weight],
+    others: dict[str, nn.Parameter],
+    noise: Tensor | None,
+) -> dict[str, Any]:
+    """Arguments that are the same at every trial."""
+    if isinstance(layer, NLTV) and not others and chosen == [(layer, "lam")]:
+        with torch.no_grad():
+            return {"graph": layer.build_graph(*objective.inputs)}
+    if isinstance(layer, LearnedDenoiser) and noise is not None:
+        return {"sigma": noise.repeat(len(objective.inputs[0]) // len(noise))}
+    return {}
 
 
 def _loss(
     layer: Any,
     objective: objectives.Objective,
+    options: dict[str, Any],
     callback: Callable[[nn.Module], object] | None,
-    is_graph_fixed: bool,
-    chosen: list[_Weight],
 ) -> Callable[[], Tensor]:
-    options = {}
-    if isinstance(layer, NLTV) and is_graph_fixed and chosen == [(layer, "lam")]:
-        options["graph"] = layer.build_graph(*objective.inputs)
-
     def loss() -> Tensor:
         if callback is not None:
             callback(layer)
@@ -172,30 +203,43 @@ def _loss(
     return loss
 
 
-def _starts(layer: Any, chosen: list[_Weight], noise: float | None) -> list[Tensor]:
-    """Each weight, moved to the scale that the noise suggests if the layer has a law for that."""
-    starts = [getattr(*weight).detach().clone() for weight in chosen]
-    suggested = None
-    if noise and hasattr(layer, "for_noise") and _is_gaussian_denoiser(layer):
-        options = {"penalty": layer.penalty} if hasattr(layer, "penalty") else {}
-        suggested = layer.for_noise(noise, **options)
-    for k, (owner, name) in enumerate(chosen):
-        if owner is layer and suggested is not None and name in suggested._ranges:
-            shape = starts[k] / starts[k].mean() if starts[k].any() else 1 + starts[k]
-            starts[k] = shape * getattr(suggested, name).item()
-        elif not starts[k].any():
+def _starts(
+    layer: nn.Module, chosen: list[_Weight], noise: Tensor | None, loss: Callable[[], Tensor]
+) -> list[Tensor]:
+    """Each weight, moved to the scale that the noise suggests if its layer has a law for that."""
+
+    def suggested(owner: Any, name: str, value: Tensor) -> Tensor:
+        if noise is not None and noise.all() and hasattr(owner, "for_noise"):
+            options = {"penalty": owner.penalty} if hasattr(owner, "penalty") else {}
+            usual = owner.for_noise(noise.mean().item(), **options)
+            if name in usual._ranges and _is_gaussian_denoiser(owner):
+                return (value / value.mean() if value.any() else 1 + value) * usual._weight(name)
+        if not value.any():
             raise ValueError(f"{name} must be above 0 to be tuned")
-    return starts
+        return value
+
+    given = [getattr(*weight).detach().clone() for weight in chosen]
+    starts = [suggested(*weight, value) for weight, value in zip(chosen, given, strict=True)]
+    if all(owner is layer for owner, _ in chosen) or not all(x.any() for x in given):
+        return starts
+    # Inside a network, a layer's input need not have the data's noise.
+    return min(given, starts, key=partial(_trial, chosen, loss))
+
+
+def _assign(chosen: list[_Weight], values: list[Tensor]) -> None:
+    for (owner, name), value in zip(chosen, values, strict=True):
+        setattr(owner, name, value.item() if name in owner._numbers else value)
+
+
+def _trial(chosen: list[_Weight], loss: Callable[[], Tensor], values: list[Tensor]) -> float:
+    _assign(chosen, values)
+    return loss().item()
 
 
 def _search(chosen: list[_Weight], starts: list[Tensor], loss: Callable[[], Tensor]) -> None:
-    def assign(logs: Tensor) -> None:
-        for (owner, name), start, log in zip(chosen, starts, logs.tolist(), strict=True):
-            value = start * math.exp(min(max(log, -_FURTHEST), _FURTHEST))
-            setattr(owner, name, value.item() if name in owner._numbers else value)
+    def scaled(logs: Tensor) -> list[Tensor]:
+        factors = logs.clamp(-_FURTHEST, _FURTHEST).exp().tolist()
+        return [start * factor for start, factor in zip(starts, factors, strict=True)]
 
-    def trial(logs: Tensor) -> float:
-        assign(logs)
-        return loss().item()
-
-    assign(minimise(trial, len(chosen), _TOLERANCE))
+    best = minimise(lambda logs: _trial(chosen, loss, scaled(logs)), len(chosen), _TOLERANCE)
+    _assign(chosen, scaled(best))

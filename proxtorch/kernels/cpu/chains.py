@@ -40,7 +40,7 @@ def solve(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
     bounds = _bounds(lower, upper, x)
     signals, solved = as_matrix(x, x.shape), torch.zeros(len(rows), dtype=torch.int32)
     if not monotone and max(lower.shape[-1], upper.shape[-1]) == 1:
-        scan_together(tasks, signals, *(bound[:, 0] for bound in bounds), rows, solved)
+        scan_together(tasks, signals, bounds[0][:, 0], bounds[1][:, 0], rows, solved)
     _solve(tasks, signals, *bounds, monotone, solved, rows, work)
     return out
 

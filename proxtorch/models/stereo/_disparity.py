@@ -71,6 +71,9 @@ class Disparity(nn.Module):
         learn: `("lam",)` makes it trainable.
     """
 
+    #: By how many labels two views may differ and still agree.
+    _leeway = 1
+
     def __init__(
         self,
         max_disparity: int,
@@ -191,7 +194,11 @@ class Disparity(nn.Module):
 
     def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
         image, views, raw = self._raw_cost(left, views)
-        return self._cross_checked(image, views, raw, smoothed_cost(raw, image))
+        cost = smoothed_cost(raw, image)
+        best = best_label(cost)
+        agreed = self._agreed(views, raw, best, self._leeway)
+        del raw
+        return with_holes_filled(image, cost, best, self._trusted(image, cost, best, agreed))
 
     def _raw_cost(
         self, left: Tensor, views: dict[float, Tensor]
@@ -204,20 +211,17 @@ class Disparity(nn.Module):
     def _labels(self) -> range:
         return range(self.min_disparity, self.max_disparity + 1)
 
-    def _cross_checked(
-        self, image: Tensor, views: dict[float, Tensor], raw: Tensor, cost: Tensor
-    ) -> _Matches:
-        labels = self._labels()
-        best = _best(cost)
-        valid = torch.zeros_like(best, dtype=torch.bool)
+    def _agreed(self, views: dict[float, Tensor], raw: Tensor, best: Tensor, leeway: int) -> Tensor:
+        labels, agreed = self._labels(), torch.zeros_like(best, dtype=torch.bool)
         # The furthest view on each side is the hardest test, and sees what the other side cannot.
         for t in filter(None, (min(0, *views), max(0, *views))):
-            theirs = _best(smoothed_cost(seen_from(raw, labels, t), views[t]))
-            valid |= agree(best + labels[0], theirs + labels[0], t, 1)
-        guess = fill_from_background(best.to(image), valid)
-        distance = (torch.arange(len(labels), device=image.device)[:, None, None] - guess).abs_()
-        cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
-        return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid)
+            theirs = best_label(smoothed_cost(seen_from(raw, labels, t), views[t]))
+            agreed |= agree(best + labels[0], theirs + labels[0], t, leeway)
+        return agreed
+
+    def _trusted(self, image: Tensor, cost: Tensor, best: Tensor, agreed: Tensor) -> Tensor:
+        """Which matches to keep. The learned model overrides this."""
+        return agreed
 
     def _read_out(self, p: Tensor, matches: _Matches) -> tuple[Tensor, Tensor]:
         votes = aggregate(p, matches.image, *_VOTING)
@@ -233,5 +237,12 @@ def smoothed_cost(raw: Tensor, image: Tensor) -> Tensor:
     return aggregate(raw, image, *_MATCHING)
 
 
-def _best(cost: Tensor) -> Tensor:
+def with_holes_filled(image: Tensor, cost: Tensor, best: Tensor, valid: Tensor) -> _Matches:
+    guess = fill_from_background(best.to(image), valid)
+    distance = (torch.arange(cost.shape[1], device=image.device)[:, None, None] - guess).abs_()
+    cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
+    return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid)
+
+
+def best_label(cost: Tensor) -> Tensor:
     return cost.detach().min(1, keepdim=True).indices

@@ -159,7 +159,7 @@ def relit_pair():
     return left, right * profile, truth, field, stereo.visibility(truth)
 
 
-@pytest.mark.parametrize("options", [{}, {"matcher": "ncc"}, {"colour": "yuv"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"matcher": "ncc"}, {"color": "yuv"}], ids=str)
 def test_recovers_the_disparity_and_the_light(options):
     left, right, truth, field, seen = relit_pair()
     result = ContinuousDisparity(15, **options).solve(left, right)
@@ -239,7 +239,7 @@ IMAGE = torch.rand(1, 3, 8, 12)
         ({"penalties": {"tv": -1}}, {}, ValueError, "tv must be"),
         ({"penalties": {"tv": None}}, {}, TypeError, "tv must be"),
         ({"illumination_range": (2, 1)}, {}, ValueError, "low ≤ high"),
-        ({"data_term": "kl", "colour": "yuv"}, {}, ValueError, "non-negative channels"),
+        ({"data_term": "kl", "color": "yuv"}, {}, ValueError, "non-negative channels"),
         ({"data_term": "kl", "solver": "ppxa"}, {}, ValueError, "has no FFT"),
         ({"data_term": "kl"}, {"right": IMAGE - 1}, ValueError, "must be non-negative"),
         ({}, {"start": IMAGE}, ValueError, r"start must have shape \(1, 1, 8, 12\)"),

@@ -25,7 +25,7 @@ def checked_range(ends: tuple[float, float]) -> tuple[float, float]:
 def checked_priors(
     bounds: Mapping[str, Number | None], penalties: Mapping[str, Number]
 ) -> tuple[dict[str, Number], dict[str, bool]]:
-    """The numbers that were given, and whether each prior in use is a bound."""
+    """The weights that were given, and whether each prior in use is a bound."""
     for argument, priors in (("bounds", bounds), ("penalties", penalties)):
         if not isinstance(priors, Mapping):
             raise TypeError(f"{argument} must be a dict such as {{'tv': 0.1}}, got {priors!r}")
@@ -37,7 +37,7 @@ def checked_priors(
     for names, default in zip((ON_DISPARITY, ON_ILLUMINATION), FIRST_PRIORS, strict=True):
         if used.isdisjoint(names):
             used.add(default)
-    amounts = {name: x for name, x in bounds.items() if x is not None} | dict(penalties)
+    amounts = {f"{name}_bound": x for name, x in bounds.items() if x is not None} | dict(penalties)
     return amounts, {name: name not in penalties for name in _NAMES if name in used}
 
 

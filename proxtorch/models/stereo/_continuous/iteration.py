@@ -102,16 +102,15 @@ class Refinement(Iteration):
 
     def step(self, state: State, k: int) -> State:
         duals, on_data = (state[2:4], state[4:6]), state[6:-2]
-        (u, u_ahead), (v, v_ahead) = (
-            self._descend(j, state[j], *duals[j], on_data) for j in (0, 1)
-        )
+        (u, u_ahead), (v, v_ahead) = (self._descend(j, state[j], duals[j], on_data) for j in (0, 1))
         rows = (x for row in zip(on_data, *self.rows, strict=True) for x in row)
         on_data = pixelwise(_ascend_data, u_ahead, v_ahead, *rows)
         *on_u, lam = self._ascend(0, u_ahead, duals[0], state[-2])
         *on_v, beta = self._ascend(1, v_ahead, duals[1], state[-1])
         return u, v, *on_u, *on_v, *on_data, lam, beta
 
-    def _descend(self, j: int, x: Tensor, across: Tensor, down: Tensor, on_data: Planes) -> Planes:
+    def _descend(self, j: int, x: Tensor, duals: Planes, on_data: Planes) -> Planes:
+        across, down = duals
         earlier = Neighbour(across, columns=-1), Neighbour(down, rows=-1)
         rows = (x for pair in zip(self.rows[j], on_data, strict=True) for x in pair)
         return pixelwise(_descend, x, self.taus[j], *self.ranges[j], across, down, *earlier, *rows)
@@ -137,9 +136,10 @@ class Refinement(Iteration):
     def residual(self, previous: State, state: State) -> Tensor:
         """The step's length in the method's own metric, relative to a typical move."""
         sizes = (_U_MOVES * self.data.slope.abs() + _V_MOVES * self.data.gain.abs()).split(1, 1)
-        metric = [*(1 / tau for tau in self.taus), *[1 / _U_SIGMA] * 2, *[1 / _V_SIGMA] * 2, *sizes]
+        metric: list[Any] = [1 / tau for tau in self.taus]
+        metric += [*[1 / _U_SIGMA] * 2, *[1 / _V_SIGMA] * 2, *sizes]
         parts = zip(previous, state, metric, strict=False)
-        moved = sum(total((new - old).square() * weight) for old, new, weight in parts)
+        moved = torch.stack([total((new - old).square() * w) for old, new, w in parts]).sum(0)
         return (moved / total(_U_MOVES**2 / self.taus[0] + _V_MOVES**2 / self.taus[1])).sqrt()
 
     def energy(self, state: State) -> Tensor:

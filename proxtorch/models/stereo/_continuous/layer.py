@@ -75,7 +75,7 @@ class ContinuousDisparity(Solver):
         illumination_range: That of v. (1, 1) takes the views to be lit alike.
         data_term: Σ|difference|^p as `"l1"`, `"l3/2"`, `"l2"` or `"l4"`; or a divergence: `"kl"`,
             `"jeffreys"`, `"hellinger"`, `"chi2"`, or `"i_alpha"` with `alpha`, by default 0.2.
-        colour: Match the channels as they are (`"rgb"`, for any number), in `"grey"` or in `"yuv"`.
+        color: Match the channels as they are (`"rgb"`, for any number), in `"gray"` or in `"yuv"`.
         bounds: Priors R ≤ bound by name, where None derives the bound from the start. On u they are
             `"tv"`, `"haar"`, `"second_order"` and `"nltv"`; on v, `"illumination_gradient"` and
             `"illumination_hessian"`. A field with no prior gets its first, with a derived bound.
@@ -90,7 +90,8 @@ class ContinuousDisparity(Solver):
         solver: `"auto"` for the fastest, or `"ppxa"` or `"mlfbf"` as in the thesis.
         iterations: The steps for each problem, by default 50. Give `tol` instead to solve each to
             that residual within `max_iter` steps, and differentiate implicitly to `backward_tol`.
-        learn: Which of `lam`, `beta`, `anchor` and the priors that have a number are trainable.
+        learn: Which weights are trainable: `lam`, `beta`, `anchor`, a penalty such as `"tv"`, or a
+            given bound such as `"tv_bound"`.
     """
 
     lam: Tensor
@@ -105,7 +106,7 @@ class ContinuousDisparity(Solver):
         illumination_range: tuple[float, float] = (0.05, 20.0),
         data_term: str = "l1",
         alpha: float | None = None,
-        colour: str = "rgb",
+        color: str = "rgb",
         bounds: Mapping[str, Number | None] | None = None,
         penalties: Mapping[str, Number] | None = None,
         lam: Number = 1.0,
@@ -128,7 +129,7 @@ class ContinuousDisparity(Solver):
         self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
         self.illumination_range = checked_range(illumination_range)
         check_choice("data_term", data_term, (*objective.POWERS, *objective.BENDS, "i_alpha"))
-        check_choice("colour", colour, ("rgb", "grey", "yuv"))
+        check_choice("color", color, ("rgb", "gray", "yuv"))
         check_choice("matcher", matcher, ("disparity", "ncc"))
         check_choice("expansion", expansion, ("improved", "first_order"))
         check_choice("solver", solver, ("auto", "ppxa", "mlfbf"))
@@ -137,14 +138,14 @@ class ContinuousDisparity(Solver):
             check_kind(data_term, alpha := 0.2 if alpha is None else alpha)
         elif alpha is not None:
             raise ValueError(f"alpha belongs to data_term 'i_alpha', not {data_term!r}")
-        self.data_term, self.alpha, self.colour = data_term, alpha, colour
+        self.data_term, self.alpha, self.color = data_term, alpha, color
         self.matcher, self.linearisations = matcher, linearisations
         self.expansion, self.solver, self.edge_aware = expansion, solver, edge_aware
         amounts, self._is_bound = checked_priors(bounds or {}, penalties or {})
         weights = {"lam": lam, "beta": beta, "anchor": anchor, **amounts}
         self._add_weights(learn, **{name: (x, NONNEGATIVE) for name, x in weights.items()})
-        if data_term not in objective.POWERS and colour == "yuv":
-            raise ValueError("a divergence needs non-negative channels, so colour cannot be 'yuv'")
+        if data_term not in objective.POWERS and color == "yuv":
+            raise ValueError("a divergence needs non-negative channels, so color cannot be 'yuv'")
         if solver == "ppxa" and (data_term not in objective.POWERS or "nltv" in self._is_bound):
             raise ValueError("solver 'ppxa' has no FFT for a divergence or 'nltv'; use 'auto'")
 
@@ -195,7 +196,7 @@ class ContinuousDisparity(Solver):
             return runs[-1]["state"]
 
         u, v = self._refine(scene, u, {"lam": lam, "beta": beta}, init, run)
-        report = runs[-1] | {"iterations": sum(each["iterations"] for each in runs)}
+        report: dict[str, Any] = runs[-1] | {"iterations": sum(each["iterations"] for each in runs)}
         if history:
             report["history"] = torch.cat(
                 [runs[0]["history"], *(r["history"][1:] for r in runs[1:])]
@@ -225,7 +226,7 @@ class ContinuousDisparity(Solver):
             trusted = agreed if trusted is None else trusted & agreed
         elif trusted is None:
             trusted = torch.ones_like(start, dtype=torch.bool)
-        luminance = slice(1 if self.colour == "yuv" else None)
+        luminance = slice(1 if self.color == "yuv" else None)
         scene = Scene(
             matched.pop(0), matched, trusted, luminance, self.illumination_range == (1, 1)
         )
@@ -245,13 +246,13 @@ class ContinuousDisparity(Solver):
             raise ValueError(
                 f"the views must be non-negative for data_term={self.data_term!r}; try clamp(min=0)"
             )
-        if self.colour == "rgb" or image.shape[1] == 1:
+        if self.color == "rgb" or image.shape[1] == 1:
             return image
         if image.shape[1] != 3:
-            raise ValueError(f"colour={self.colour!r} needs 1 or 3 channels, got {image.shape[1]}")
+            raise ValueError(f"color={self.color!r} needs 1 or 3 channels, got {image.shape[1]}")
         from kornia.color import rgb_to_grayscale, rgb_to_yuv
 
-        return (rgb_to_yuv if self.colour == "yuv" else rgb_to_grayscale)(image)
+        return (rgb_to_yuv if self.color == "yuv" else rgb_to_grayscale)(image)
 
     def _refine(
         self,
@@ -272,9 +273,7 @@ class ContinuousDisparity(Solver):
             u, v = fields(iteration, state)
         return u, v
 
-    def _problem(
-        self, scene: Scene, u: Tensor, v: Tensor, given: dict[str, Number | None]
-    ) -> Problem:
+    def _problem(self, scene: Scene, u: Tensor, v: Tensor, given: dict[str, Any]) -> Problem:
         lam, beta, anchor = (
             weight_map(name, self._weight(name) if given.get(name) is None else given[name], u)
             for name in ("lam", "beta", "anchor")
@@ -301,8 +300,8 @@ class ContinuousDisparity(Solver):
         priors = []
         for name, is_bound in self._is_bound.items():
             field = int(name not in ON_DISPARITY)
-            if name in self._ranges:
-                amount = as_per_sample(name, (self._weight(name), NONNEGATIVE), u)
+            if (own := f"{name}_bound" if is_bound else name) in self._ranges:
+                amount = as_per_sample(own, (self._weight(own), NONNEGATIVE), u)
             else:
                 amount = _SHARES[name] * prior(name, one).value(pilot()[field])
             plain = prior(name, amount.clamp_min(_LEAST_BOUND) if is_bound else amount)
