@@ -46,7 +46,7 @@ def experiment(level: int, size: int) -> list[list[str]]:
             model = NLTV.for_noise(
                 sigma, penalty=penalty, equalize=ours, iterations=80 if size else 40, **options
             )
-            guess = model.lam.item() * (1 if ours else 0.5 if penalty in PENALTIES[:2] else 0.25)
+            guess = model.lam.item() * (1 if ours else 0.5)
             u = tune(lambda lam, f=model, g=graph: f(z, graph=g, lam=lam), guess=guess)
             gain = snr(u, clean) - snr(tv, clean)
             row.append(f"{gain.mean():+.2f} / {ssim(u, clean).mean():.3f}")

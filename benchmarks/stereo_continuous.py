@@ -1,6 +1,7 @@
 """`ContinuousDisparity`: its accuracy, changing light, its speed, and the thesis's comparisons."""
 
 from functools import cache, partial
+from timeit import timeit
 from typing import Any
 
 import torch
@@ -88,12 +89,16 @@ def speed() -> None:
         with proxtorch.backend(backend):
             ContinuousDisparity(largest)(left, right, **given)
 
-    rows = []
-    for label, given in (("from the two views", {}), ("from a given start", start("teddy"))):
-        rivals = {backend: partial(run, backend, given) for backend in ("torch", "auto")}
-        plain, fused = median_seconds(rivals, 3).values()
-        rows.append([label, f"{plain:.1f}", f"{fused:.2f}", f"{plain / fused:.1f}×"])
-    print_table(["", "plain PyTorch, s", "fused, s", "speed-up"], rows)
+    rivals = {name: partial(run, name, start("teddy")) for name in ("torch", "auto")}
+    # The plain matcher takes minutes, so the whole call is timed once.
+    times = {
+        "from a given start": median_seconds(rivals, 3).values(),
+        "from the two views": [timeit(partial(run, name, {}), number=1) for name in rivals],
+    }
+    print_table(
+        ["", "plain PyTorch, s", "fused, s", "speed-up"],
+        ([label, f"{a:.1f}", f"{b:.2f}", f"{a / b:.1f}×"] for label, (a, b) in times.items()),
+    )
 
 
 def priors() -> None:

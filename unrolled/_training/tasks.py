@@ -107,7 +107,7 @@ class Contours(Task):
         return image, maps.mean(0, keepdim=True)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
-        """A cross-entropy: a contour wants an edge beside it, and no edge should be far from one."""
+        """A cross-entropy: each contour wants an edge beside it, and none is wanted elsewhere."""
         image, contours = batch
         edges = edge_strength(model.solve(image).edges).clamp(0, 1)
         missed = contours * (max_pool2d(edges, 3, 1, 1) + _TINY).log()

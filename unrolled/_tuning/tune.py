@@ -210,7 +210,7 @@ def _starts(
 
     def suggested(owner: Any, name: str, value: Tensor) -> Tensor:
         if noise is not None and noise.all() and hasattr(owner, "for_noise"):
-            options = {"penalty": owner.penalty} if hasattr(owner, "penalty") else {}
+            options = {k: getattr(owner, k) for k in ("penalty", "equalize") if hasattr(owner, k)}
             usual = owner.for_noise(noise.mean().item(), **options)
             if name in usual._ranges and _is_gaussian_denoiser(owner):
                 return (value / value.mean() if value.any() else 1 + value) * usual._weight(name)

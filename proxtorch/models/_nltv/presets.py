@@ -23,7 +23,7 @@ _LAWS = {
 }
 # Half an 8-bit level.
 _LEAST_NOISE = 0.002
-_BLACK = 0.05
+_BLACK, _MID_GREY = 0.05, 0.5
 
 
 def weight(sigma: float, options: dict[str, Any]) -> float:
@@ -33,9 +33,10 @@ def weight(sigma: float, options: dict[str, Any]) -> float:
     check_choice("penalty", penalty, [*bends, "squared", "l2", "linf"])
     law = _LAWS["kl" if penalty in bends else penalty][has_operator(options)]
     NONNEGATIVE.check("sigma", sigma)
-    return weights_for_noise(max(sigma, _LEAST_NOISE), {"lam": law})["lam"] / (
-        bends.get(penalty) or 1
-    )
+    lam = weights_for_noise(max(sigma, _LEAST_NOISE), {"lam": law})["lam"]
+    if penalty not in bends:
+        return lam
+    return lam / (bends[penalty] or 1) * (1 if options.get("equalize", True) else _MID_GREY)
 
 
 def noise_level(seen: Observation, known: Number | None) -> Tensor:
