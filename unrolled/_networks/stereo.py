@@ -100,7 +100,7 @@ class _Judge(nn.Module):
             (10 * contrast).tanh(),
         )
         inputs = torch.cat(clues, 1).to(
-            self.network[0].weight.dtype, memory_format=torch.channels_last
+            next(self.parameters()).dtype, memory_format=torch.channels_last
         )
         return 2 * vote + self.network(inputs)
 

@@ -165,7 +165,7 @@ def _choose(
         chosen = [logs[id(x)] for x in trainable.values() if id(x) in logs]
         others = {name: x for name, x in trainable.items() if id(x) not in logs}
         for unrolled in (m for m in layer.modules() if isinstance(m, Unrolled)):
-            chosen += [w for w in positive if w in unrolled._scaled_weights() and w not in chosen]
+            chosen += [_Weight(*w) for w in unrolled._scaled_weights() if w not in chosen]
         chosen = chosen if trainable else [w for w in positive if w.name in _USUAL]
     if not chosen and not others:
         raise ValueError(f"layer, a {type(layer).__name__}, has nothing to tune; name it in learn")
