@@ -32,7 +32,7 @@ def train(
         list[Path] | None, typer.Option(help="Score on this.", show_default="other crops of DATA")
     ] = None,
     start: Annotated[
-        str | None, typer.Option(help="Fine-tune these weights: a file, or a shipped model's name.")
+        str | None, typer.Option("--weights", help="Fine-tune this file, or a shipped model.")
     ] = None,
     steps: Annotated[int | None, typer.Option(min=1, show_default=_BY_MODEL)] = None,
     batch: Annotated[
@@ -95,5 +95,5 @@ def _start(new: "nn.Module", source: str | None, model: str) -> "nn.Module":
 
     start = new if source is None else load(source)
     if type(start) is not type(new) or vars(start).get("channels") != vars(new).get("channels"):
-        raise ValueError(f"--start {source} is not a {model} model")
+        raise ValueError(f"--weights {source} is not a {model} model")
     return start

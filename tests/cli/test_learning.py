@@ -14,6 +14,9 @@ from torch.testing import assert_close
 from proxtorch.io import read_disparity, read_image, write_disparity, write_image
 from proxtorch.metrics import bad_pixels, psnr
 from unrolled import load
+from unrolled._training.samples import Samples
+from unrolled._training.stereo import Matching
+from unrolled._training.tasks import Contours
 
 FIXTURES = Path(__file__).parents[1] / "learning" / "fixtures"
 CLEAN = blocks(1, 1, 48, 40, noise=0, dtype=torch.float32)
@@ -38,7 +41,11 @@ def _files(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("options", "user"),
-    [("--clean clean.png", "smooth"), ("--model tv", "restore"), ("--model nltv", "restore")],
+    [
+        ("--clean clean.png --iterations 30", "smooth"),
+        ("--model tv", "restore"),
+        ("--model nltv", "restore"),
+    ],
 )
 def test_tuned_weights_serve_the_other_commands(options, user):
     assert command(f"tune noisy.npy -o w.safetensors {options}") == 0
@@ -67,10 +74,17 @@ def test_the_learned_denoiser():
         (". --model contours --crop 24", "smooth noisy.npy -o out.png"),
     ],
 )
-def test_training_improves_the_score_and_the_commands_load_it(training, use, capsys):
-    assert command(f"train {training} -o w.safetensors --steps 10 --checkpoint-every 2") == 0
-    scores = [float(x) for x in re.findall(r"step \d+: .* ([\d.]+)\n", capsys.readouterr().out)]
-    assert scores[-1] < scores[0] if "stereo" in training else scores[-1] > scores[0]
+def test_training_lowers_the_loss_and_the_commands_load_it(training, use, capsys):
+    assert command(f"train {training} -o w.safetensors --steps 10 --checkpoint-every 5") == 0
+    assert re.findall(r"step (\d+): .* [\d.]+\n", capsys.readouterr().out) == ["5", "10"]
+    task = Matching(None) if "stereo" in training else Contours()
+    batch = Samples(task, [Path(training.split()[0])], 24, (7,)).batch(range(4))
+    torch.manual_seed(0)
+    with torch.no_grad():
+        before, after = (
+            task.loss(m, batch).mean() for m in (task.new_model(), load("w.safetensors"))
+        )
+    assert after < 0.95 * before
     assert command(f"{use} --weights w.safetensors") == 0
 
 
@@ -88,7 +102,7 @@ def test_a_killed_run_resumes_to_the_same_weights(capsys):
         process.kill()
     assert not Path("killed.safetensors").exists()
     assert command(f"{line} --seed 1 -o killed.safetensors") == 1
-    assert command(f"{line} --start denoiser-gray --rate 0.004 -o killed.safetensors") == 1
+    assert command(f"{line} --weights denoiser-gray --rate 0.004 -o killed.safetensors") == 1
     assert re.findall(r"other settings \((\w+)", capsys.readouterr().err) == ["seed", "start"]
     assert command(f"{line} -o killed.safetensors") == 0
     assert "step 2:" not in capsys.readouterr().out
@@ -99,7 +113,7 @@ def test_a_killed_run_resumes_to_the_same_weights(capsys):
 
 def test_a_version_1_checkpoint_resumes(capsys):
     shutil.copy(FIXTURES / "v1.checkpoint", "w.safetensors.checkpoint")
-    line = f"{SMALL} --steps 4 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
+    line = f"{SMALL} --steps 4 --weights {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
     assert command(f"{line} -o w.safetensors") == 0
     assert "step 2:" not in capsys.readouterr().out
     assert command(f"{line} -o whole.safetensors") == 0
@@ -107,7 +121,7 @@ def test_a_version_1_checkpoint_resumes(capsys):
 
 
 def test_two_processes_match_one():
-    line = f"{SMALL} --steps 3 --rate 0.004 --start {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
+    line = f"{SMALL} --steps 3 --rate 0.004 --weights {FIXTURES / 'v1-LearnedDenoiser.safetensors'}"
     launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     arguments = f"{launch} -m proxtorch {line} -o two.safetensors".split()
     subprocess.run(
@@ -128,7 +142,7 @@ def test_two_processes_match_one():
         ("train absent -o w.safetensors", "absent: No such file"),
         ("train . --model stereo --truth-scale 0 -o w.pt", "must end in .safetensors"),
         ("train scene --model contours -o w.safetensors", "holds no image NAME with contour"),
-        ("train clean.png --start stereo -o w.safetensors", "not a denoiser-gray model"),
+        ("train clean.png --weights stereo -o w.safetensors", "not a denoiser-gray model"),
         ("tune noisy.npy -o w.safetensors --truth clean.png", "needs a RIGHT view"),
         ("tune scene/left.png scene/right.png -o w.safetensors", "needs --truth"),
         ("tune noisy.npy -o w.safetensors --clean scene/left.png", "must have one size"),

@@ -131,7 +131,7 @@ def test_black_regions_and_negative_values(penalty):
     [
         *((penalty, "lam", 0.1) for penalty in PENALTIES[:4]),
         *(exhaustive(penalty, "lam", 0.1) for penalty in PENALTIES[4:]),
-        ("kl", "sigma", 0.05),
+        exhaustive("kl", "sigma", 0.05),
         ("l2", "sigma", 0.02),
         ("l2", "bound", 2.4),
     ],

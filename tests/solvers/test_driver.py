@@ -4,7 +4,7 @@ import weakref
 
 import pytest
 import torch
-from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks
+from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks, exhaustive
 
 import proxtorch
 from proxtorch import ConvergenceWarning, MumfordShah
@@ -109,9 +109,8 @@ def test_a_zero_cotangent_gives_a_zero_gradient():
 
 @pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
 @pytest.mark.parametrize(("mode", "growth"), [("none", 1), ("implicit", 1), ("unrolled", 2.1)])
+@pytest.mark.parametrize("backend", ["auto", exhaustive("torch")], indirect=True)
 def test_memory_for_four_times_the_steps(mode, growth, backend):
-    few = 144 if backend == "auto" else 70  # each plain step is slow under the meter
-
     def peak(steps):
         z = blocks(height=40, width=40).requires_grad_(mode != "none")
         stop = {"tol": 1e-30, "max_iter": steps} if mode == "implicit" else {"iterations": steps}
@@ -121,7 +120,7 @@ def test_memory_for_four_times_the_steps(mode, growth, backend):
                 u.square().sum().backward()
         return memory.peak
 
-    assert 0 < peak(4 * few) <= growth * peak(few)
+    assert 0 < peak(576) <= growth * peak(144)
 
 
 @pytest.mark.parametrize("iterations", [None, 6])

@@ -14,7 +14,7 @@ from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
 from unrolled._networks.inputs import check_noise_scale, checked_image
 
 # Below this a noise level is rounding. The networks see none outside `_SEEN`.
-_LEAST_NOISE, _SEEN = 1e-5, (3 / 255, 60 / 255)
+_LEAST_NOISE, _SEEN = 1e-7, (3 / 255, 60 / 255)
 
 
 class LearnedDenoiser(nn.Module):

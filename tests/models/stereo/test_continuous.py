@@ -112,10 +112,14 @@ def test_the_fused_problem_with_penalties():
     assert_matches_cvxpy("l1", {}, {"tv": 0.03, "illumination_gradient": 10})
 
 
-def test_the_thesiss_solvers_and_priors_combined():
+def test_ppxa_with_priors_combined():
     assert_matches_cvxpy(
         "l3/2", USUAL, {"haar": 0.001, "illumination_hessian": 0.02}, solver="ppxa"
     )
+
+
+@pytest.mark.exhaustive
+def test_mlfbf():
     assert_matches_cvxpy("l2", {"tv": 1.5}, SMOOTH_LIGHT, solver="mlfbf")
 
 
