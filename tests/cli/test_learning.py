@@ -70,15 +70,15 @@ def test_the_learned_denoiser():
 @pytest.mark.parametrize(
     ("training", "use"),
     [
-        ("scene --model stereo --crop 16", "disparity scene/left.png scene/right.png -o out.pfm"),
-        (". --model contours --crop 24", "smooth noisy.npy -o out.png"),
+        ("scene --model stereo --batch 2 --crop 24", "disparity scene/left.png scene/right.png -o out.pfm"),
+        (". --model contours --crop 40", "smooth noisy.npy -o out.png"),
     ],
 )
 def test_training_lowers_the_loss_and_the_commands_load_it(training, use, capsys):
-    assert command(f"train {training} -o w.safetensors --steps 10 --checkpoint-every 5") == 0
-    assert re.findall(r"step (\d+): .* [\d.]+\n", capsys.readouterr().out) == ["5", "10"]
+    assert command(f"train {training} -o w.safetensors --steps 30 --checkpoint-every 15") == 0
+    assert re.findall(r"step (\d+): .* [\d.]+\n", capsys.readouterr().out) == ["15", "30"]
     task = Matching(None) if "stereo" in training else Contours()
-    batch = Samples(task, [Path(training.split()[0])], 24, (7,)).batch(range(4))
+    batch = Samples(task, [Path(training.split()[0])], int(training[-2:]), (7,)).batch(range(12))
     torch.manual_seed(0)
     with torch.no_grad():
         before, after = (

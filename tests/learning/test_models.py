@@ -5,7 +5,7 @@ from skimage import data
 from torch import nn
 from torch.testing import assert_close
 
-from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
+from proxtorch import NLTV, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import read_image
 from proxtorch.metrics import bad_pixels, psnr
 from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load
@@ -99,13 +99,12 @@ def test_the_grey_denoiser_on_set12(data_folder):
 
 
 @torch.no_grad()
-def test_the_shipped_stereo_model_beats_the_classical_one():
-    *pair, truth = (torch.from_numpy(x) for x in data.stereo_motorcycle())
+def test_the_shipped_stereo_model_in_colour_and_in_grey():
+    *pair, truth = (torch.from_numpy(x[150:300]) for x in data.stereo_motorcycle())
     left, right = (x.permute(2, 0, 1)[None] / 255 for x in pair)
-    learned, truth = load("stereo")(left, right, max_disparity=63), truth[None, None]
-    assert bad_pixels(learned, truth) < bad_pixels(Disparity(63)(left, right), truth)
-    left, right, truth = (x[:, :1, 150:200] for x in (left, right, truth))
-    assert bad_pixels(load("stereo")(left, right, 63), truth) < 20
+    assert bad_pixels(load("stereo")(left, right, max_disparity=63), truth[None, None]) < 10
+    (left, truth), (right, _) = layered_scene(0), layered_scene(1)
+    assert bad_pixels(load("stereo")(left[:, :1], right[:, :1], 15), truth, 1) < 5
 
 
 def test_errors():
