@@ -70,7 +70,10 @@ def test_the_learned_denoiser():
 @pytest.mark.parametrize(
     ("training", "use"),
     [
-        ("scene --model stereo --batch 2 --crop 24", "disparity scene/left.png scene/right.png -o out.pfm"),
+        (
+            "scene --model stereo --batch 2 --crop 24",
+            "disparity scene/left.png scene/right.png -o out.pfm",
+        ),
         (". --model contours --crop 40", "smooth noisy.npy -o out.png"),
     ],
 )
