@@ -105,10 +105,10 @@ class Unrolled(nn.Module):
 
     def _advance(self, iteration: Iteration, state: State, k: int, watch: Callback | None) -> State:
         factor = self._factor("step", k) if "step" in self._names else None
-        if factor is None or iteration.lengthen(factor):
-            return unroll(iteration, state, 1, watch, first=k)
+        is_lengthened = factor is not None and iteration.lengthen(factor)
         following = unroll(iteration, state, 1, watch, first=k)
-        if k == self.iterations - 1:  # the result must meet its constraints
+        # The last update is never relaxed, as the result must meet its constraints.
+        if factor is None or is_lengthened or k == self.iterations - 1:
             return following
         # Below 2, as any averaged iteration allows.
         relaxation = 2 * factor / (1 + factor)

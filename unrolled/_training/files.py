@@ -35,11 +35,13 @@ def gather(
     paths: Sequence[Path], find: Callable[[Path], list[Path]], wanted: str
 ) -> list[list[Path]]:
     """The examples under each path."""
+    groups = []
     for path in paths:
         path.stat()  # for the error if it is missing
-        if not find(path):
+        groups.append(find(path))
+        if not groups[-1]:
             raise ValueError(f"{path} holds no {wanted}")
-    return [find(path) for path in paths]
+    return groups
 
 
 def read_with_channels(path: Path, channels: int) -> Tensor:

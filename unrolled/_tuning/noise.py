@@ -1,4 +1,4 @@
-"""A noise estimate that texture biases far less than the median detail, as SURE needs."""
+"""A noise estimate that texture usually biases less than the median detail, as SURE needs."""
 
 import math
 

@@ -18,6 +18,7 @@ from proxtorch._checks import (
     check_count,
     check_finite,
     check_floating,
+    working_dtype,
 )
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_per_sample
@@ -137,7 +138,7 @@ def _checked(name: str, x: Tensor) -> Tensor:
     check_finite(name, x)
     if x.ndim < 2 or x.numel() == 0:
         raise ValueError(f"{name} must be a batch that is not empty, got shape {tuple(x.shape)}")
-    return x.detach().to(torch.promote_types(x.dtype, torch.float32), copy=True)
+    return x.detach().to(working_dtype(x.dtype), copy=True)
 
 
 def _is_gaussian_denoiser(layer: nn.Module) -> bool:
