@@ -27,8 +27,9 @@ class FusedStep(Protocol):
     One that sets `in_place` may be given its own state as `out`. Its residual then cannot use the
     previous state.
 
-    One may have `leap(state, spare, samples, most)`, which takes up to `most` steps to and fro
-    between the two buffers, and returns how many.
+    One may have `leap(state, spare, samples, k, most)`, which takes up to `most` steps from number
+    k on, and returns how many. It leaves the last two states as steps to and fro between the
+    buffers would.
     """
 
     @property

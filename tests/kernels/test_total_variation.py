@@ -48,3 +48,12 @@ def test_volumes(shape):
 def test_float32_strided_and_per_sample():
     z = blocks(2, 1, 134, 135, dtype=torch.float32)[..., ::2, :].mT
     check(z, torch.tensor([0.05, 0.2]), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 200, 100), (5, 7, 600), (1, 13, 1600), (1, 40, 9, 50)])
+def test_several_steps_a_pass_are_exactly_the_single_steps(shape):
+    z = torch.rand(shape[0], 1, *shape[1:]).double()
+    lam = torch.logspace(-2, -1, len(z)).double()  # so that the samples stop at different steps
+    layer = TotalVariation(1, dims=len(shape) - 1, tol=1e-3)
+    together, singly = (layer.solve(z, lam=lam, callback=each).state for each in (None, id))
+    assert all(map(torch.equal, together, singly))

@@ -46,7 +46,7 @@ class Step:
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
         forward.steps(self._tasks, samples, self._problem, self._beyond, (state, out), 1, 0)
 
-    def leap(self, state: State, spare: State, samples: Tensor, most: int) -> int:
+    def leap(self, state: State, spare: State, samples: Tensor, k: int, most: int) -> int:
         band = len(samples) * state[0].shape[2] // self._tasks
         depth = max(min(most, _DEPTH, band // (2 * forward.REACH)), 1)  # or two seams would meet
         arguments = samples, self._problem, self._beyond, Prepared((state, spare)), depth

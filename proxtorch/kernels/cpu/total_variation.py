@@ -30,6 +30,9 @@ from proxtorch.kernels.cpu._simd import (
     where,
 )
 
+# The steps in one pass. More gain nothing.
+_DEPTH = 10
+
 
 class Grid(NamedTuple):
     #: The rows of a slice.
@@ -52,11 +55,19 @@ class Step(PrimalDualStep):
         gains = (*(1 / step for step in reversed(spacing)), 0.0)[:3]
         grid = Grid(height, gains, Fixed(len(spacing)), Fixed(span), Fixed(size))  # type: ignore[arg-type]
         self._problem, self._is_volume = Prepared((self.pixels, grid)), len(spacing) == 3
+        self._lag = height if self._is_volume else 1
 
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
-        arguments = Prepared((samples, self._rows(state), self._rows(out), self.pace(k)))
-        for is_tail in (0, 1):
-            _step(self.tasks, self._problem, arguments, is_tail)
+        self.leap(state, out, samples, k, 1)
+
+    def leap(self, state: State, spare: State, samples: Tensor, k: int, most: int) -> int:
+        band = len(samples) * self.inputs[0].shape[2] // self.tasks
+        depth = max(min(most, _DEPTH, band // (2 * self._lag)), 1)  # or two seams would meet
+        paces = samples.new_tensor([self.pace(k + j) for j in range(depth)], dtype=torch.float64)
+        arguments = Prepared((samples, (self._rows(state), self._rows(spare)), paces, self._lag))
+        for seams in (0, 1):
+            _steps(self.tasks, self._problem, arguments, seams)
+        return depth
 
     def transpose(self, sums: State | None) -> Transpose:
         views = Prepared(self.views(sums))
@@ -84,7 +95,7 @@ class Step(PrimalDualStep):
 @inline
 def _around(grid: Grid, i: int, rows: int) -> tuple[int, int, int, int]:
     """The rows above, below, in front and behind; i itself where there is none."""
-    within = i % grid.height
+    within = i % grid.height if grid.dims.value == 3 else i
     above, below = i - (within > 0), i + (within < grid.height - 1)
     front = i - grid.height if i >= grid.height else i
     return above, below, front, i + grid.height if i + grid.height < rows else i
@@ -148,24 +159,40 @@ def _dual(
                 out[1][b, ch, axis, i, at] *= shrink
 
 
+@inline
+def _locate(samples: View, rows: int, row: int) -> tuple[int, int]:
+    """A division costs as much as several packs, so one image goes without."""
+    position, i = divmod(row, rows) if row >= rows else (0, row)
+    return samples[position], i
+
+
 @Kernel
-def _step(task: int, tasks: int, problem: Any, arguments: Any, is_tail: int) -> None:
-    """The dual rows trail the primal ones. Those that need the next task's are the tail."""
-    (samples, state, out, pace), grid = arguments, problem[1]
-    _, channels, rows, width = state[0].shape
-    lag = grid.height if grid.dims.value == 3 else 1
-    start, stop = share(task, tasks, samples.shape[0] * rows)
-    for row in range(stop if is_tail else start, stop + lag if is_tail else stop):
-        if not is_tail:
-            b, i = samples[row // rows], row % rows
-            for ch in range(channels):
-                sweep(
-                    _primal, width, problem, state, out[0], (b, ch, i), _around(grid, i, rows), pace
-                )
-        if row - lag >= start:
-            b, i = samples[(row - lag) // rows], (row - lag) % rows
-            for ch in range(0, channels, grid.size.value):
-                sweep(_dual, width, problem, state, out, (b, ch, i), _around(grid, i, rows), pace)
+def _steps(task: int, tasks: int, problem: Any, arguments: Any, seams: int) -> None:
+    """A step for each pace, from the first buffer to and fro.
+
+    Each half step trails the last by `lag` rows, which is as far as it reads. So a task's band
+    narrows with each, and a second launch fills in the seam at its end.
+    """
+    (samples, buffers, paces, lag), grid = arguments, problem[1]
+    (_, channels, rows, width), depth = buffers[0][0].shape, paces.shape[0]
+    total = samples.shape[0] * rows
+    start, stop = share(task, tasks, total)
+    for front in range(stop, stop + 2 * depth * lag) if seams else range(start, stop):
+        for k in range(depth):
+            state, out, reach = buffers[k % 2], buffers[1 - k % 2], k * lag
+            first = start + reach if start and not seams else start
+            end = min(stop + reach, total) if seams else stop
+            row, pace = front - reach, (paces[k, 0], paces[k, 1], paces[k, 2])
+            if first <= row < end:
+                b, i = _locate(samples, rows, row)
+                near = _around(grid, i, rows)
+                for ch in range(channels):
+                    sweep(_primal, width, problem, state, out[0], (b, ch, i), near, pace)
+            if first <= row - lag < end:
+                b, i = _locate(samples, rows, row - lag)
+                near = _around(grid, i, rows)
+                for ch in range(0, channels, grid.size.value):
+                    sweep(_dual, width, problem, state, out, (b, ch, i), near, pace)
 
 
 class Trail(NamedTuple):

@@ -49,7 +49,7 @@ class Stepper:
         while self.steps < steps:
             if leap and any(self.state is buffer for buffer in self._buffers):
                 spare = self._buffers[self.steps % 2]
-                self.steps += leap(self.state, spare, self._samples, steps - self.steps)
+                self.steps += leap(self.state, spare, self._samples, self.steps, steps - self.steps)
                 self.previous, self.state = (self._buffers[(self.steps + k) % 2] for k in (0, 1))
             elif callback is None:
                 self.advance()
