@@ -125,6 +125,15 @@ def test_black_regions_and_negative_values(penalty):
         assert all(x.isfinite().all() for x in (u, leaf.grad, layer.log_lam.grad))
 
 
+def test_chi2_is_stable_beside_black():
+    clean = torch.from_numpy(data.astronaut()[330:394, 330:394, 0] / 255)[None, None]
+    z = clean + 0.3 * torch.randn(4, 1, 64, 64).double()
+    solved = NLTV.for_noise(0.3, penalty="chi2").solve(z)
+    fixed = NLTV.for_noise(0.3, penalty="chi2", iterations=300).solve(z)
+    assert_close(fixed.x, solved.x, rtol=0, atol=1e-3)
+    assert solved.converged.all()
+
+
 @pytest.mark.parametrize("stop", [{"iterations": 8}, {"tol": 1e-11}], ids=str)
 @pytest.mark.parametrize(
     ("penalty", "form", "weight"),

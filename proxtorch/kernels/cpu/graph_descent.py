@@ -8,7 +8,7 @@ from proxtorch.kernels._formula import Formula
 from proxtorch.kernels._graph_descent import SeparatedEdges
 from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count, bands_for
 from proxtorch.kernels.cpu._layout import as_rows, new_output
-from proxtorch.kernels.cpu._simd import Kernel, Prepared, View, part, share, task_count
+from proxtorch.kernels.cpu._simd import Fixed, Kernel, Prepared, View, part, share, task_count
 from proxtorch.kernels.cpu.pixelwise import apply
 
 # Planes that are a multiple of 4 kB apart make each load wait for a store to another.
@@ -39,7 +39,7 @@ class Edges(SeparatedEdges):
 
     def exchange(self, samples: Tensor, sent: Tensor, received: Tensor) -> None:
         received[1].zero_()
-        arguments = Prepared((samples, sent, received))
+        arguments = Prepared((samples, sent, received, Fixed(self._weights.shape[2])))
         for phase in PHASES:
             _exchange(self._tasks, phase, self._graph, arguments)
 
@@ -52,7 +52,7 @@ class Edges(SeparatedEdges):
 
 @Kernel
 def _exchange(task: int, tasks: int, phase: int, graph: Any, arguments: Any) -> None:
-    (neighbours, weights, bands), (samples, sent, received) = graph, arguments
+    (neighbours, weights, bands), (samples, sent, received, count) = graph, arguments
     for job in range(*share(task, tasks, samples.shape[0] * band_count(bands, phase))):
         position, start, stop = band_at(bands, phase, job)
         b = samples[position]
@@ -61,12 +61,12 @@ def _exchange(task: int, tasks: int, phase: int, graph: Any, arguments: Any) -> 
                 for n in range(start, stop):
                     ends, strengths = part(part(neighbours, b), n), part(part(weights, b), n)
                     own = sent[0, j, b, ch, n]
-                    total = strengths[0] - strengths[0]
-                    for k in range(ends.shape[0]):
+                    total = other = strengths[0] - strengths[0]  # two, so that neither waits
+                    for k in range(count.value):
                         far, weight = ends[k], strengths[k]
-                        total += weight * sent[1, j, b, ch, far]
+                        total, other = other, total + weight * sent[1, j, b, ch, far]
                         received[1, j, b, ch, far] += weight * own
-                    received[0, j, b, ch, n] = total
+                    received[0, j, b, ch, n] = total + other
 
 
 @Kernel

@@ -29,12 +29,19 @@ from proxtorch.solvers._driver.solver import warm_start
 _FLOOR = 1e-8
 # They start above this fraction of the image's mean, and fall by at most this factor a step.
 _DARKEST_START, _STEEPEST_FALL = 1e-3, 0.5
+# Under χ² a pixel that falls too far drags others down, faster than Newton's steps lift it again.
+_STEEPEST_CHI2_FALL = 0.8
+# Momentum along the last gradient step, as in the optimised gradient method. At 1 it is on the
+# verge of instability, where the bound on the Hessian is tight.
+_OVERSHOOT = 0.8
 # These two affect only the speed, and were tuned on photographs.
 _GUESSED_CONVEXITY, _BALL_STIFFNESS = 0.01, 0.15
 
 
 @cache
-def _pixel_rule(positive: bool) -> Any:
+def _pixel_rule(fall: float | None) -> Any:
+    """`fall` is None where pixels need not be positive."""
+
     def pixel(
         u: Tensor,
         y: Tensor,
@@ -46,10 +53,11 @@ def _pixel_rule(positive: bool) -> Any:
         high: float,
         convexity: float,
         most_momentum: float,
+        overshoot: float,
     ) -> tuple[Tensor, Tensor]:
         def confined(x: Tensor, before: Tensor) -> Tensor:
-            if positive:
-                x = torch.where(x < _STEEPEST_FALL * before, _STEEPEST_FALL * before, x)
+            if fall is not None:
+                x = torch.where(x < fall * before, fall * before, x)
                 # Black stays put in the derivative, which would otherwise have no solution there.
                 x = torch.where(x < low + _FLOOR / 1000, low, x)
             return confine(x, low, high)
@@ -57,9 +65,9 @@ def _pixel_rule(positive: bool) -> Any:
         stiffness = nonzero(known + 2 * curvature)
         new = confined(y - (known * (y - z) + slope) / stiffness, y)
         # Nesterov's choice for this pixel's own condition number.
-        root = torch.sqrt(convexity / (stiffness + convexity))
+        root = torch.sqrt((1 + overshoot) * convexity / (stiffness + convexity))
         momentum = confine((1 - root) / (1 + root), 0.0, most_momentum)
-        return new, confined(new + momentum * (new - u), new)
+        return new, confined(new + momentum * (new - u + overshoot * (new - y)), new)
 
     return pixel
 
@@ -81,7 +89,9 @@ class Descent(Iteration):
         self.weights, self.edges = weights, AlongEdges(neighbours)
         self.edge, self.is_positive = edge_term(penalty, alpha), penalty != "squared"
         self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
-        self._pixel, self._is_settled = _pixel_rule(self.is_positive), False
+        fall = _STEEPEST_CHI2_FALL if penalty == "chi2" else _STEEPEST_FALL
+        self._pixel = _pixel_rule(fall if self.is_positive else None)
+        self._is_settled, self._overshoot = False, 0.0
         self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
         self._kernels = find_kernels("graph_descent", u)
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
@@ -105,8 +115,12 @@ class Descent(Iteration):
         return u, u
 
     def numbers(self, k: int) -> tuple[float, ...]:
-        momentum = 1.0 if self._is_settled else k / (k + 3)
-        return self.low, self.seen.high, self.convexity, momentum
+        pace = (1.0, 0.0) if self._is_settled else (k / (k + 3), self._overshoot)
+        return self.low, self.seen.high, self.convexity, *pace
+
+    def adapt(self, state: State, steps: int) -> None:
+        """Only a run to a tolerance overshoots: saved weights were tuned on the plain steps."""
+        self._overshoot = _OVERSHOOT
 
     def step(self, state: State, k: int) -> State:
         seen, y = self.seen, state[1]
@@ -203,7 +217,7 @@ class BallDescent(Descent):
         return u, u, torch.zeros_like(self.seen.z)
 
     def numbers(self, k: int) -> tuple[float, ...]:
-        return self.low, self.seen.high, 1.0, 0.0
+        return self.low, self.seen.high, 1.0, 0.0, 0.0
 
     def step(self, state: State, k: int) -> State:
         old, y, q = state
