@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import assert_gradients_match_finite_differences, blocks, layered_scene
+from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks, layered_scene
 from skimage import data
 from torch import nn
 from torch.testing import assert_close
@@ -9,6 +9,7 @@ from proxtorch import NLTV, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import read_image
 from proxtorch.metrics import bad_pixels, psnr
 from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load
+from unrolled._networks import tiles
 from unrolled._networks.frame import PatchTransform, Synthesis
 
 
@@ -55,6 +56,21 @@ def test_a_network_learns_through_the_labelling():
     assert_learns(
         model, lambda: (model(left, right, 11) - truth).abs().clamp_max(0.5).mean(), 20, 0.01
     )
+
+
+@pytest.mark.parametrize(("patch", "stages", "iterations"), [(4, 2, 2), (6, 1, 1), (2, 3, 1)])
+def test_tiles_change_nothing_but_the_memory(monkeypatch, patch, stages, iterations):
+    model = LearnedDenoiser(2, patch=patch, width=4, stages=stages, iterations=iterations).double()
+    for parameter in model.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    z, sigma = torch.rand(2, 2, 141, 118).double(), torch.tensor([0.1, 0.2])
+    whole, peaks = model(z, sigma), []
+    for side in (1000, 10):
+        monkeypatch.setattr(tiles, "_SIDE", side)
+        with torch.no_grad(), PeakMemory() as memory:
+            assert_close(model(z, sigma), whole, rtol=0, atol=1e-12)
+        peaks.append(memory.peak)
+    assert peaks[1] < 0.6 * peaks[0]
 
 
 def test_the_frame_is_tight_whatever_it_learns():

@@ -1,11 +1,13 @@
 """Denoising with learned analysis filters and learned weights."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from proxtorch import terms as T
-from proxtorch._batch import lead
+from proxtorch._batch import lead, total
 from proxtorch._checks import NONNEGATIVE, Number, check_count
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
@@ -13,6 +15,7 @@ from proxtorch.metrics import estimate_noise
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
 from unrolled._networks.inputs import check_noise_scale, checked_image
+from unrolled._networks.tiles import in_tiles
 
 # Below this a noise level is rounding. The networks see none outside `_SEEN`.
 _LEAST_NOISE, _SEEN = 1e-7, (3 / 255, 60 / 255)
@@ -62,17 +65,43 @@ class LearnedDenoiser(nn.Module):
         level, margin = (noise.clamp(*_SEEN) / 0.1).log(), self.patch // 2
         # In these units, the noise in each coefficient has deviation 1.
         unit = noise.clamp_min(_LEAST_NOISE) * (STRIDE / self.patch)
-        u = noisy = _extended(image, margin) / unit
+        noisy, restore = _extended(image, margin) / unit, partial(self._restore, transform, level)
+        # With gradients, tiles would save no memory.
+        u = restore(noisy) if torch.is_grad_enabled() else in_tiles(restore, noisy, self._reach())
+        height, width = z.shape[2:]
+        return (unit * u[..., margin : margin + height, margin : margin + width]).to(z.dtype)
+
+    def _restore(self, transform: Tensor, level: Tensor, noisy: Tensor) -> Tensor:
         synthesis = Synthesis(transform, self.patch, noisy.shape[2:])
-        dual = None
+        u, dual = noisy, None
         for weigher in self.weighers:
             weights = weigher(synthesis.adjoint(u), level)
-            objective = T.SquaredError(noisy) @ synthesis + T.Box(-weights, weights)
+            objective = _Misfit(synthesis, noisy) + T.Box(-weights, weights)
             solver = ForwardBackward(objective, iterations=self.iterations)
             dual = solver(torch.zeros_like(weights) if dual is None else dual)
             u = noisy - synthesis(dual)
-        height, width = z.shape[2:]
-        return (unit * u[..., margin : margin + height, margin : margin + width]).to(z.dtype)
+        return u
+
+    def _reach(self) -> int:
+        """How far a pixel's value travels: by a patch's overlap a step, and a stride a network."""
+        return self.stages * (self.iterations * (self.patch - STRIDE) + STRIDE)
+
+
+class _Misfit(T.Term):
+    """`SquaredError(noisy) @ synthesis`, which a solver would apply three times to size it up."""
+
+    def __init__(self, synthesis: Synthesis, noisy: Tensor) -> None:
+        super().__init__()
+        self.synthesis, self.noisy = synthesis, noisy
+
+    def forward(self, x: Tensor) -> Tensor:
+        return total((self.synthesis(x) - self.noisy).square()) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.synthesis.adjoint(self.synthesis(x) - self.noisy)
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return self.synthesis.norm_bound(x).square()
 
 
 class _Weigher(nn.Module):

@@ -1,10 +1,11 @@
 """A tight frame of learned filters."""
 
 import math
+from itertools import product
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, fold, unfold
+from torch.nn.functional import conv2d, fold, pixel_shuffle, unfold
 
 from proxtorch._context import working_dtype
 from proxtorch.linops import LinearOperator
@@ -48,7 +49,20 @@ class Synthesis(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         patches = self.filters.T.expand(len(x), -1, -1) @ x.flatten(2)
+        if x.is_cpu and not torch.is_grad_enabled():
+            return self._overlapped(patches)
         return fold(patches, self.size, self.patch, stride=STRIDE)
+
+    def _overlapped(self, patches: Tensor) -> Tensor:
+        """`fold`, with the even and odd pixels apart so that each sum is over whole rows."""
+        steps, (rows, columns) = self.patch // STRIDE, self.grid
+        parts = patches.unflatten(1, (-1, steps, STRIDE, steps, STRIDE)).unflatten(-1, self.grid)
+        phases = parts.new_zeros(
+            *parts.shape[:2], STRIDE, STRIDE, *(n // STRIDE for n in self.size)
+        )
+        for i, j in product(range(steps), repeat=2):
+            phases[..., i : i + rows, j : j + columns].add_(parts[:, :, i, :, j])
+        return pixel_shuffle(phases.flatten(1, 3), STRIDE)
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         # Three times as fast, but slower in the backward pass, and on a GPU it may round to TF32.
