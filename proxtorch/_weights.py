@@ -113,6 +113,10 @@ class Weighted(nn.Module):
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
 
+    def _positive_names(self) -> list[str]:
+        """The weights that a factor can scale."""
+        return [name for name, allowed in self._ranges.items() if allowed.low >= 0]
+
     def extra_repr(self) -> str:
         def describe(name: str) -> str:
             value = getattr(self, name).detach()

@@ -132,6 +132,5 @@ def _positive_weights(solver: Solver) -> list[str]:
         f"{home}.{name}".lstrip(".")
         for home, module in solver.named_modules()
         if isinstance(module, Weighted) and home != "similarity"
-        for name, allowed in module._ranges.items()
-        if allowed.low >= 0
+        for name in module._positive_names()
     ]

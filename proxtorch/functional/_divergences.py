@@ -16,10 +16,9 @@ from torch import Tensor
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number, Range, check_choice
 from proxtorch._context import widened
 from proxtorch.functional._elementwise import Elementwise, Tensors
-from proxtorch.functional._likelihoods import positive_root
 from proxtorch.functional._operator import cast_like, prepare
 from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, rough, rough_exp, rough_log
-from proxtorch.kernels._pointwise import nonzero
+from proxtorch.kernels._pointwise import nonzero, positive_root
 
 # Beyond this the ray is an axis to within rounding, and its square is still finite.
 _STEEPEST = 300.0

@@ -8,13 +8,7 @@ from proxtorch.functional._elementwise import Elementwise, Tensors
 from proxtorch.functional._operator import cast_like, prepare
 from proxtorch.functional._roots import implicit_partials
 from proxtorch.functional._sets import project_box
-from proxtorch.kernels._pointwise import nonzero
-
-
-def positive_root(b: Tensor, c: Tensor) -> Tensor:
-    """The root ≥ 0 of u² − b·u − c for c ≥ 0, without cancellation."""
-    larger = (abs(b) + torch.sqrt(b * b + 4 * c)) / 2
-    return torch.where(b < 0, c / nonzero(larger), larger)
+from proxtorch.kernels._pointwise import nonzero, positive_root
 
 
 def strictly_between(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

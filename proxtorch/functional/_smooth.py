@@ -14,7 +14,7 @@ from proxtorch._autodiff import gradient
 from proxtorch._checks import AT_LEAST_ONE, FINITE, NONNEGATIVE, POSITIVE, Number, check_order
 from proxtorch._library import one_operation
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
-from proxtorch.functional._likelihoods import positive_root, strictly_between
+from proxtorch.functional._likelihoods import strictly_between
 from proxtorch.functional._operator import cast_like, interval, prepare
 from proxtorch.functional._roots import (
     NEWTON_TOLERANCE,
@@ -24,6 +24,7 @@ from proxtorch.functional._roots import (
     solve_callable,
     with_implicit_gradient,
 )
+from proxtorch.kernels._pointwise import positive_root
 
 _LOG_RANGE = 700.0
 

@@ -16,16 +16,16 @@ def confine(x: Tensor, low: Number, high: Number) -> Tensor:
     return torch.where(x < low, low, torch.where(x > high, high, x))
 
 
-def _poisson_prox(x: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
-    shifted = x - gamma
-    square = shifted * shifted + 4 * gamma * z
-    larger = (abs(shifted) + torch.where(square == 0, 0.0, torch.sqrt(nonzero(square)))) / 2
-    return torch.where(shifted < 0, gamma * z / nonzero(larger), larger)
+def positive_root(b: Tensor, c: Tensor) -> Tensor:
+    """The root ≥ 0 of u² − b·u − c for c ≥ 0, without cancellation."""
+    square = b * b + 4 * c
+    larger = (abs(b) + torch.where(square == 0, 0.0, torch.sqrt(nonzero(square)))) / 2
+    return torch.where(b < 0, c / nonzero(larger), larger)
 
 
 #: (x, z, gamma) to the prox of each data term.
 DATA_PROXES = {
     "gaussian": lambda x, z, gamma: x + (z - x) * (gamma / (1 + gamma)),
-    "poisson": _poisson_prox,
+    "poisson": lambda x, z, gamma: positive_root(x - gamma, gamma * z),
     "l1": lambda x, z, gamma: x - confine(x - z, -gamma, gamma),
 }

@@ -152,9 +152,7 @@ def _choose(
 ) -> tuple[list[_Weight], dict[str, nn.Parameter]]:
     """The positive weights to tune, and the other parameters."""
     owners = [module for module in layer.modules() if isinstance(module, Weighted)]
-    positive = [
-        _Weight(m, name) for m in owners for name, ends in m._ranges.items() if ends.low >= 0
-    ]
+    positive = [_Weight(owner, name) for owner in owners for name in owner._positive_names()]
     if names is not None:
         names = (names,) if isinstance(names, str) else tuple(names)
         for name in names:
