@@ -22,6 +22,7 @@ from skimage.feature import canny
 from skimage.morphology import thin
 from torch import Tensor
 
+from proxtorch.io._examples import CONTOURED
 from proxtorch.models._mumford_shah.layer import edge_strength
 from unrolled import LearnedMumfordShah, load
 from unrolled._training import files, loop, tasks
@@ -84,7 +85,7 @@ def trained(paths: list[Path]) -> LearnedMumfordShah:
 
 
 def main() -> None:
-    paths = files.contoured_images_in(folder("bsds"))
+    paths = CONTOURED.find(folder("bsds"))
     model, untrained = trained(paths[:5]), LearnedMumfordShah()
 
     def network_alone(image: Tensor) -> Tensor:

@@ -213,6 +213,16 @@ def test_a_truncated_file_is_refused_and_logs_nothing(tmp_path, caplog, name):
     assert not caplog.records
 
 
+def test_a_compressed_stack_is_never_read_short(tmp_path):
+    path, stack = tmp_path / "a.tif", counts(3, 5, 6)
+    tifffile.imwrite(path, stack, photometric="minisblack", compression="zlib")
+    content = path.read_bytes()
+    for size in range(8, len(content), 2):
+        path.write_bytes(content[:size])
+        with pytest.raises(ValueError, match="truncated"):
+            io.read_stack(path)
+
+
 @pytest.mark.parametrize(
     ("array", "message"),
     [

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import PathLike
+from proxtorch.io._weight_files import is_shipped
 from proxtorch.models.stereo._default_cost import BlendedCost
 from unrolled import _storage
 from unrolled._networks.denoiser import LearnedDenoiser
@@ -16,7 +17,6 @@ from unrolled._networks.mumford_shah import LearnedMumfordShah
 from unrolled._networks.stereo import LearnedDisparity
 from unrolled._unrolled import Unrolled
 
-_SHIPPED = ("denoiser-gray", "denoiser-color", "stereo")
 _NETWORKS = (LearnedDenoiser, LearnedDisparity, LearnedMumfordShah)
 _LAYERS = (MumfordShah, TotalVariation, NLTV, PatchSimilarity, Disparity, Unrolled)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_NETWORKS, *_LAYERS)}
@@ -29,10 +29,8 @@ def save(model: nn.Module, path: PathLike) -> None:
 
 def load(source: PathLike) -> nn.Module:
     """A shipped model, `"denoiser-gray"`, `"denoiser-color"` or `"stereo"`; or a saved one."""
-    if source in _SHIPPED or (str(source) in _SHIPPED and not Path(source).exists()):
+    if is_shipped(source):
         source = Path(__file__).parent / "weights" / f"{source}.safetensors"
-    elif not (Path(source).exists() or Path(source).suffix):
-        raise FileNotFoundError(f"{source} is no file, and none of {', '.join(_SHIPPED)}")
     header, tensors = _storage.read(source, "weights")
     try:
         return build(header, tensors).to(torch.get_default_device()).eval()

@@ -25,9 +25,12 @@ def check_weights_output(path: Path, inputs: list[Path | None]) -> None:
 
 
 def check_weights_input(source: Path | str | None) -> None:
-    """For the error if it is missing. A bare name may be a shipped model's."""
-    if source is not None and Path(source).suffix:
-        Path(source).stat()
+    """So that a bad file is refused before torch loads."""
+    if source is not None:
+        from proxtorch.io._weight_files import is_shipped, read_header
+
+        if not is_shipped(source):
+            read_header(source, "weights")
 
 
 def load_as(source: Path | str, device: "torch.device", *kinds: type) -> Any:

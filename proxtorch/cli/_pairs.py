@@ -39,7 +39,7 @@ def as_truth(picture: Picture, scale: float | None, reference: "Tensor") -> "Ten
     return truth.to(reference.device)
 
 
-def check_size(path: Path, image: "Tensor", reference: "Tensor", name: str) -> None:
+def check_size(path: Path | str, image: "Tensor", reference: "Tensor", name: str) -> None:
     if image.shape[2:] != reference.shape[2:]:
         own, wanted = (f"{x.shape[3]}×{x.shape[2]}" for x in (image, reference))
         raise ValueError(f"{path} is {own} but {name} is {wanted}; they must have one size")

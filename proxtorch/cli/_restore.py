@@ -13,6 +13,7 @@ from proxtorch.cli._files import Input, Output
 from proxtorch.cli._jobs import Jobs, Target
 from proxtorch.cli._models import Weights, check_option, check_weights_input, load_as, refuse
 from proxtorch.cli._noise import Sigma, noise_level
+from proxtorch.cli._pairs import check_size
 from proxtorch.cli._pictures import KeepAlpha, Picture
 from proxtorch.cli._progress import progress_bar, solver_callback
 
@@ -196,9 +197,7 @@ def _tv_weight(
 
 def _known_pixels(mask: Picture, stack: "Tensor") -> "Tensor":
     known = mask.stack().amax(1, keepdim=True) > 0
-    if known.shape[2:] != stack.shape[2:]:
-        sizes = [f"{x.shape[3]}×{x.shape[2]}" for x in (known, stack)]
-        raise ValueError(f"--mask {mask.path} is {sizes[0]} but the image is {sizes[1]}")
+    check_size(f"--mask {mask.path}", known, stack, "the image")
     if len(known) not in (1, len(stack)):
         raise ValueError(f"--mask {mask.path} has {len(known)} slices but IN has {len(stack)}")
     if not known.flatten(1).any(1).all():

@@ -2,6 +2,8 @@
 
 import math
 import os
+import warnings
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -65,8 +67,7 @@ def train(
     paths = [*data, *(validation or [])]
     check_weights_output(output, [*paths, Path(start) if start else None])
     check_weights_input(start)
-    for path in paths:
-        path.stat()  # for the error if it is missing
+    _check_examples(paths, model)
     is_shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
     place = choose_device(device, int(os.environ.get("LOCAL_RANK", 0)) if is_shared else None)
     import torch
@@ -93,6 +94,18 @@ def train(
                 print(f"step {report.steps}: {task.measure} {report.score:.3f}", flush=True)
     if is_leader:
         print(f"wrote {output}")
+
+
+def _check_examples(paths: list[Path], model: str) -> None:
+    """So that a bad file is refused before torch loads. Training gives the warnings."""
+    from proxtorch.io._decoding import decode_one
+    from proxtorch.io._examples import CONTOURED, IMAGES, SCENES
+
+    layout = {"stereo": SCENES, "contours": CONTOURED}.get(model, IMAGES)
+    with warnings.catch_warnings(action="ignore"):
+        for example in chain(*layout.gather(paths)):
+            for file in layout.files(example):
+                decode_one(file)
 
 
 def _task(model: str, truth_scale: float | None) -> "Task":

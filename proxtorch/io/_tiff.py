@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 import warnings
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -36,6 +37,8 @@ def read(file: BinaryIO) -> Raster:
         planes, _, height, width, samples = page.shaped
         count = len(parts) * math.prod(first.shape) // max(planes * height * width * samples, 1)
         check_header(width, height, count)
+        if count == 1 or first.kind not in ("imagej", "shaped"):  # these state their own length
+            _check_directories(tiff)
         is_grey = _photometric(page) == "MINISBLACK" and planes * samples == 1
         if is_grey and tiff.is_shaped and first.ndim == 3 and 1 < width <= 4 and not parts[1:]:
             _check_whole(parts, tiff.filehandle.size)
@@ -54,6 +57,18 @@ def read(file: BinaryIO) -> Raster:
             pixels = pixels.reshape(*sizes, *pixels.shape[1:])
         is_named = tiff.is_imagej and math.prod(sizes) == count and set(axes) <= set("TZC")
         return Raster(pixels, axes if is_named else "", len(parts) == count, stored)
+
+
+def _check_directories(tiff: Any) -> None:
+    """In a directory that is cut short, tifffile takes the last bytes for the link to the next."""
+    form, file, seen = tiff.tiff, tiff.filehandle, {0}
+    offset = tiff.pages.first.offset
+    while offset not in seen:
+        seen.add(offset)
+        file.seek(offset)
+        (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+        file.seek(offset + form.tagnosize + tags * form.tagsize)
+        (offset,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
 
 
 def _check_whole(parts: list[Any], size: int) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from helpers import run, run_python
 from proxtorch import TotalVariation
 from proxtorch.cli._device import choose_device
 from proxtorch.io import write_image
+from unrolled import save
 
 COMMANDS = [
     "demo -o out.png",
@@ -44,7 +46,16 @@ def test_help_and_bad_files_need_no_torch(tmp_path):
     (tmp_path / "cut.png").write_bytes((tmp_path / "in.png").read_bytes()[:60])
     helps = ["--version", "--help", *(f"{line.split()[0]} --help" for line in COMMANDS)]
     bad = [line.replace("in.png", "absent.png") for line in COMMANDS[1:]]
-    bad += [line.replace("in.png", "cut.png") for line in COMMANDS[1:-1]]
+    bad += [line.replace("in.png", "cut.png") for line in COMMANDS[1:]]
+    save(TotalVariation(0.1), "whole.safetensors")
+    (tmp_path / "cut.safetensors").write_bytes((tmp_path / "whole.safetensors").read_bytes()[:-1])
+    for weights in ("cut.safetensors", "in.png", "absent"):
+        bad += [f"{COMMANDS[k]} --weights {weights}" for k in (1, 2, 3, 5)]
+    (tmp_path / "scene").mkdir()
+    for name, source in (("left", "in"), ("right", "cut"), ("disp_left", "in"), ("left_gt", "cut")):
+        shutil.copy(f"{source}.png", f"scene/{name}.png")
+    models = "denoiser-gray", "stereo", "contours"
+    bad += [f"train scene -o out.safetensors --model {model}" for model in models]
     bad += [f"{line} --device gpu" for line in COMMANDS]
     run_python(f"""
         import sys

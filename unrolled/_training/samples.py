@@ -11,7 +11,6 @@ import torch
 from torch.utils.data import default_collate
 
 from unrolled._training.checkpoint import fingerprint
-from unrolled._training.files import gather
 from unrolled._training.tasks import Batch, Task
 
 _KEPT_IN_MEMORY = 512
@@ -25,7 +24,7 @@ class Samples:
 
     def __init__(self, task: Task, paths: Sequence[Path], crop: int, seed: tuple[int, ...]) -> None:
         self.task, self.crop, self.seed = task, crop, seed
-        self.groups = gather(paths, task.find, task.wanted)
+        self.groups = task.layout.gather(paths)
         self._read = lru_cache(_KEPT_IN_MEMORY)(task.read)
         #: Enough to tell other data by. Making it also finds a bad file before any training.
         self.fingerprint = [fingerprint(map(self._read, group)) for group in self.groups]

@@ -9,6 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 from torchvision.transforms import v2
 
 from proxtorch._batch import total
+from proxtorch.io._examples import SCENES
 from proxtorch.metrics import bad_pixels
 from proxtorch.models.stereo import visibility
 from proxtorch.models.stereo._disparity import best_label, smoothed_cost, with_holes_filled
@@ -27,8 +28,7 @@ _MOST_STEPS = 15
 
 class Matching(Task):
     steps, batch, crop, rate = 2400, 1, 48, 2e-3
-    wanted, measure = "scene with the images left, right and disp_left", "bad-2, %"
-    find = staticmethod(files.scenes_in)
+    layout, measure = SCENES, "bad-2, %"
 
     def __init__(self, truth_scale: float | None) -> None:
         self.truth_scale = truth_scale

@@ -1,7 +1,6 @@
 """What each model is trained on, and to what end."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import max_pool2d
 from torchvision.transforms import v2
 
+from proxtorch.io._examples import CONTOURED, IMAGES
 from proxtorch.metrics import psnr
 from proxtorch.models._mumford_shah.layer import edge_strength
 from unrolled._contours import soft_f_measure
@@ -30,10 +30,9 @@ class Task(ABC):
     batch: int
     crop: int
     rate: float
-    #: What `find` looks for, and what `score` is.
-    wanted = "images"
+    layout = IMAGES
+    #: What `score` is.
     measure: str
-    find: Callable[[Path], list[Path]] = staticmethod(files.images_in)
 
     @abstractmethod
     def new_model(self) -> nn.Module: ...
@@ -92,8 +91,7 @@ class Denoising(Task):
 
 class Contours(Task):
     steps, batch, crop, rate = 1000, 4, 96, 2e-3
-    wanted, measure = "image NAME with contour maps NAME_gt*", "soft F-measure"
-    find = staticmethod(files.contoured_images_in)
+    layout, measure = CONTOURED, "soft F-measure"
 
     def new_model(self) -> nn.Module:
         return LearnedMumfordShah()

@@ -1,0 +1,44 @@
+"""Telling what a weight file or a checkpoint holds, which needs no torch."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+
+from proxtorch.io._atomic import PathLike
+
+VERSION = 1
+#: Of the JSON header, in the safetensors metadata.
+KEY = "proxtorch"
+_SHIPPED = ("denoiser-gray", "denoiser-color", "stereo")
+
+
+def is_shipped(source: PathLike) -> bool:
+    """Otherwise it names a file."""
+    if source in _SHIPPED or (str(source) in _SHIPPED and not Path(source).exists()):
+        return True
+    if not (Path(source).exists() or Path(source).suffix):
+        raise FileNotFoundError(f"{source} is no file, and none of {', '.join(_SHIPPED)}")
+    return False
+
+
+def read_header(path: PathLike, content: str) -> dict[str, Any]:
+    """Of a file that is whole, and holds this kind of `content`."""
+    Path(path).open("rb").close()  # for Python's own error, which names the file
+    try:
+        with safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})[KEY])
+        version, found = int(header["version"]), header["content"]
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"cannot read {path}: it is truncated, damaged, or not written by proxtorch"
+        ) from error
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this proxtorch reads up to {VERSION}; "
+            "upgrade proxtorch"
+        )
+    if found != content:
+        raise ValueError(f"{path} holds {found}, not {content}")
+    return header
