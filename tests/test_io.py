@@ -213,9 +213,11 @@ def test_a_truncated_file_is_refused_and_logs_nothing(tmp_path, caplog, name):
     assert not caplog.records
 
 
+@pytest.mark.filterwarnings("ignore:a TIFF's pages differ")
 def test_a_compressed_stack_is_never_read_short(tmp_path):
-    path, stack = tmp_path / "a.tif", counts(3, 5, 6)
-    tifffile.imwrite(path, stack, photometric="minisblack", compression="zlib")
+    path, options = tmp_path / "a.tif", {"photometric": "minisblack", "compression": "zlib"}
+    for _ in range(2):
+        tifffile.imwrite(path, counts(2, 5, 6), append=True, **options)
     content = path.read_bytes()
     for size in range(8, len(content), 2):
         path.write_bytes(content[:size])

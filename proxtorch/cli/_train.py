@@ -104,7 +104,7 @@ def _check_examples(paths: list[Path], model: str) -> None:
     layout = {"stereo": SCENES, "contours": CONTOURED}.get(model, IMAGES)
     with warnings.catch_warnings(action="ignore"):
         for example in chain(*layout.gather(paths)):
-            for file in layout.files(example):
+            for file in filter(Path.is_file, layout.files(example)):  # a pipe can be read only once
                 decode_one(file)
 
 

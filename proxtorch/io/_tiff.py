@@ -23,6 +23,8 @@ from proxtorch.io._raster import (
 SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 #: What tifffile logs, and reads on, where a stack is cut short.
 LOST_PAGES = re.compile("invalid page offset|invalid offset to page|corrupted tag list")
+# These kinds of stack are found without the links between their directories, which may be wrong.
+_NOT_CHAINED = ("imagej", "stk", "scanimage", "mmstack", "ndtiff")
 
 
 def read(file: BinaryIO) -> Raster:
@@ -37,7 +39,7 @@ def read(file: BinaryIO) -> Raster:
         planes, _, height, width, samples = page.shaped
         count = len(parts) * math.prod(first.shape) // max(planes * height * width * samples, 1)
         check_header(width, height, count)
-        if count == 1 or first.kind not in ("imagej", "shaped"):  # these state their own length
+        if count == 1 or first.kind not in _NOT_CHAINED:
             _check_directories(tiff)
         is_grey = _photometric(page) == "MINISBLACK" and planes * samples == 1
         if is_grey and tiff.is_shaped and first.ndim == 3 and 1 < width <= 4 and not parts[1:]:

@@ -60,7 +60,8 @@ def test_layers(name, monkeypatch):
 
 @pytest.mark.parametrize("backend", ["aot_eager", exhaustive("inductor")])
 def test_a_network_keeps_its_fused_kernels_at_any_size(backend, monkeypatch):
-    network = nn.Sequential(nn.Conv2d(1, 1, 1), MumfordShah(0.02, 2, iterations=5)).double()
+    # Not a convolution, which Inductor compiles anew for each size.
+    network = nn.Sequential(nn.PReLU(), MumfordShah(0.02, 2, iterations=5)).double()
     compiled = check(network, [blocks()], [*network.parameters()], backend=backend, dynamic=True)
     monkeypatch.setattr(solvers._two_block.PalmIteration, "update_y", None)
     monkeypatch.setattr(solvers._two_block.SlpamIteration, "update_y", None)

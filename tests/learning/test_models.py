@@ -60,14 +60,15 @@ def test_a_network_learns_through_the_labelling():
 
 @pytest.mark.parametrize(("patch", "stages", "iterations"), [(4, 2, 2), (6, 1, 1), (2, 3, 1)])
 def test_tiles_change_nothing_but_the_memory(monkeypatch, patch, stages, iterations):
-    model = LearnedDenoiser(2, patch=patch, width=4, stages=stages, iterations=iterations).double()
+    model = LearnedDenoiser(2, patch=patch, width=24, stages=stages, iterations=iterations).double()
     for parameter in model.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
     z, sigma = torch.rand(2, 2, 141, 118).double(), torch.tensor([0.1, 0.2])
     whole, peaks = model(z, sigma), []
+    model.requires_grad_(False)
     for side in (1000, 10):
         monkeypatch.setattr(tiles, "_SIDE", side)
-        with torch.no_grad(), PeakMemory() as memory:
+        with PeakMemory() as memory:
             assert_close(model(z, sigma), whole, rtol=0, atol=1e-12)
         peaks.append(memory.peak)
     assert peaks[1] < 0.6 * peaks[0]

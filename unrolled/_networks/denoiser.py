@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from proxtorch import terms as T
 from proxtorch._batch import lead, total
 from proxtorch._checks import NONNEGATIVE, Number, check_count
+from proxtorch._context import wants_shapes_only
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.metrics import estimate_noise
@@ -66,8 +67,12 @@ class LearnedDenoiser(nn.Module):
         # In these units, the noise in each coefficient has deviation 1.
         unit = noise.clamp_min(_LEAST_NOISE) * (STRIDE / self.patch)
         noisy, restore = _extended(image, margin) / unit, partial(self._restore, transform, level)
-        # With gradients, tiles would save no memory.
-        u = restore(noisy) if torch.is_grad_enabled() else in_tiles(restore, noisy, self._reach())
+        is_tracked = any(x.requires_grad for x in (noisy, *self.parameters()))
+        if wants_shapes_only() or (is_tracked and torch.is_grad_enabled()):
+            u = restore(noisy)  # tiles would save no memory
+        else:
+            with torch.no_grad():
+                u = in_tiles(restore, noisy, self._reach())
         height, width = z.shape[2:]
         return (unit * u[..., margin : margin + height, margin : margin + width]).to(z.dtype)
 

@@ -15,8 +15,11 @@ _SIDE = 560
 
 def in_tiles(function: Callable[[Tensor], Tensor], image: Tensor, reach: int) -> Tensor:
     """No output pixel may depend on one more than `reach` away. Tiles start at whole strides."""
+    tiles = list(product(*(_spans(size, reach) for size in image.shape[2:])))
+    if len(tiles) == 1:
+        return function(image)
     out = torch.empty_like(image)
-    for rows, columns in product(*(_spans(size, reach) for size in image.shape[2:])):
+    for rows, columns in tiles:
         tile, kept, place = ((..., *pair) for pair in zip(rows, columns, strict=True))
         out[place] = function(image[tile])[kept]
     return out

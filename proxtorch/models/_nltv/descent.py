@@ -119,7 +119,7 @@ class Descent(Iteration):
         return self.low, self.seen.high, self.convexity, *pace
 
     def adapt(self, state: State, steps: int) -> None:
-        """Only a run to a tolerance overshoots: saved weights were tuned on the plain steps."""
+        """Only a run to a tolerance overshoots, as a fixed number of steps is itself the model."""
         self._overshoot = _OVERSHOOT
 
     def step(self, state: State, k: int) -> State:
