@@ -1,15 +1,14 @@
-"""Safetensors files with a versioned JSON header."""
+"""Writing safetensors files with a versioned JSON header."""
 
 import json
 from typing import Any
 
 import numpy as np
-from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
 from proxtorch.io._atomic import PathLike, replacing
-from proxtorch.io._weight_files import KEY, VERSION, read_header
+from proxtorch.io._weight_files import KEY, VERSION
 
 
 def write(path: PathLike, content: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -25,9 +24,3 @@ def write(path: PathLike, content: str, header: dict[str, Any], tensors: dict[st
 
 def _plain(number: np.generic) -> Any:
     return number.item()
-
-
-def read(path: PathLike, content: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    header = read_header(path, content)
-    with safe_open(path, "pt") as file:
-        return header, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import PathLike
-from proxtorch.io._weight_files import is_shipped
+from proxtorch.io._weight_files import is_shipped, read
 from proxtorch.models.stereo._default_cost import BlendedCost
 from unrolled import _storage
 from unrolled._networks.denoiser import LearnedDenoiser
@@ -31,7 +31,7 @@ def load(source: PathLike) -> nn.Module:
     """A shipped model, `"denoiser-gray"`, `"denoiser-color"` or `"stereo"`; or a saved one."""
     if is_shipped(source):
         source = Path(__file__).parent / "weights" / f"{source}.safetensors"
-    header, tensors = _storage.read(source, "weights")
+    header, tensors = read(source, "weights")
     try:
         return build(header, tensors).to(torch.get_default_device()).eval()
     except (KeyError, TypeError, RuntimeError) as error:

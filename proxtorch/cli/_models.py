@@ -27,10 +27,10 @@ def check_weights_output(path: Path, inputs: list[Path | None]) -> None:
 def check_weights_input(source: Path | str | None) -> None:
     """So that a bad file is refused before torch loads."""
     if source is not None:
-        from proxtorch.io._weight_files import is_shipped, read_header
+        from proxtorch.io._weight_files import is_shipped, read
 
         if not is_shipped(source):
-            read_header(source, "weights")
+            read(source, "weights", with_tensors=False)
 
 
 def load_as(source: Path | str, device: "torch.device", *kinds: type) -> Any:

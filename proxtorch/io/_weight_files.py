@@ -1,4 +1,4 @@
-"""Telling what a weight file or a checkpoint holds, which needs no torch."""
+"""Reading a weight file or a checkpoint. Only its tensors need torch."""
 
 import json
 from pathlib import Path
@@ -23,13 +23,17 @@ def is_shipped(source: PathLike) -> bool:
     return False
 
 
-def read_header(path: PathLike, content: str) -> dict[str, Any]:
-    """Of a file that is whole, and holds this kind of `content`."""
+def read(
+    path: PathLike, content: str, *, with_tensors: bool = True
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and tensors of a file that is whole, and holds this kind of `content`."""
     Path(path).open("rb").close()  # for Python's own error, which names the file
     try:
-        with safe_open(path, "numpy") as file:
+        with safe_open(path, "pt" if with_tensors else "numpy") as file:
             header = json.loads((file.metadata() or {})[KEY])
-        version, found = int(header["version"]), header["content"]
+            version, found = int(header["version"]), header["content"]
+            names = file.keys() if with_tensors else []
+            tensors = {name: file.get_tensor(name).clone() for name in names}
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"cannot read {path}: it is truncated, damaged, or not written by proxtorch"
@@ -41,4 +45,4 @@ def read_header(path: PathLike, content: str) -> dict[str, Any]:
         )
     if found != content:
         raise ValueError(f"{path} holds {found}, not {content}")
-    return header
+    return header, tensors

@@ -60,8 +60,9 @@ def test_layers(name, monkeypatch):
 
 @pytest.mark.parametrize("backend", ["aot_eager", exhaustive("inductor")])
 def test_a_network_keeps_its_fused_kernels_at_any_size(backend, monkeypatch):
-    # Not a convolution, which Inductor compiles anew for each size.
-    network = nn.Sequential(nn.PReLU(), MumfordShah(0.02, 2, iterations=5)).double()
+    # Inductor compiles any convolution anew for each size.
+    first = nn.PReLU() if backend == "inductor" else nn.Conv2d(1, 1, 1)
+    network = nn.Sequential(first, MumfordShah(0.02, 2, iterations=5)).double()
     compiled = check(network, [blocks()], [*network.parameters()], backend=backend, dynamic=True)
     monkeypatch.setattr(solvers._two_block.PalmIteration, "update_y", None)
     monkeypatch.setattr(solvers._two_block.SlpamIteration, "update_y", None)

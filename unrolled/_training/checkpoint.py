@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from proxtorch.io._weight_files import read
 from unrolled import _storage
 
 
@@ -25,7 +26,7 @@ def save(path: Path, run: dict[str, Any], step: int, model: nn.Module, adam: Opt
 
 def restore(path: Path, run: dict[str, Any], model: nn.Module, adam: Optimizer) -> int:
     """The number of steps that were done."""
-    header, tensors = _storage.read(path, "checkpoint")
+    header, tensors = read(path, "checkpoint")
     if changed := [name for name in run if header["run"].get(name) != run[name]]:
         raise ValueError(
             f"{path} is from a run with other settings ({', '.join(changed)}); repeat that "
