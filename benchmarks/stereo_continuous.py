@@ -7,7 +7,7 @@ import torch
 from _options import run_parts
 from _stereo import scene, seen_truth, sgbm, view
 from _tables import publish
-from _timing import median_seconds
+from _timing import median_seconds, timed
 from torch import Tensor
 
 import proxtorch
@@ -86,15 +86,23 @@ def changing_light() -> None:
 
 
 def speed() -> None:
-    (left, right, _, largest), given = scene("teddy"), start("teddy")
+    left, right, _, largest = scene("teddy")
 
-    def run(backend: str) -> None:
+    def run(backend: str, given: dict[str, Tensor]) -> None:
         with proxtorch.backend(backend):
             ContinuousDisparity(largest)(left, right, **given)
 
-    plain, fused = median_seconds({x: partial(run, x) for x in ("torch", "auto")}, 3).values()
-    row = "from a given start", f"{plain:.1f}", f"{fused:.2f}", f"{plain / fused:.1f}×"
-    publish("continuous-speed", ["", "plain PyTorch, s", "fused, s", "speed-up"], [row])
+    rivals = {name: partial(run, name, start("teddy")) for name in ("torch", "auto")}
+    # The plain matcher is slow, so the whole call is timed once.
+    times = {
+        "from a given start": median_seconds(rivals, 3).values(),
+        "from the two views": [timed(partial(run, name, {}))[1] for name in rivals],
+    }
+    publish(
+        "continuous-speed",
+        ["", "plain PyTorch, s", "fused, s", "speed-up"],
+        ([label, f"{a:.1f}", f"{b:.2f}", f"{a / b:.1f}×"] for label, (a, b) in times.items()),
+    )
 
 
 def priors() -> None:
