@@ -1,0 +1,45 @@
+"""Fixed-step outputs and gradients stay as they were released, since stored weights need them."""
+
+import pytest
+import torch
+from helpers import exhaustive
+from release.fixed_steps import CASES, FIXTURE, outcome
+from safetensors.torch import load_file
+
+import proxtorch
+
+#: These share their kernels with other tests. Most of the rest compile one of their own.
+COMMON = {"tv/plain", "mumford_shah/plain", "nltv/kl", "multilabel/potts", "disparity/plain"}
+
+
+@pytest.fixture(scope="module")
+def stored():
+    groups = {}
+    for key, value in load_file(FIXTURE).items():
+        group, _, name = key.partition(":")
+        groups.setdefault(group, {})[name] = value
+    return groups
+
+
+def check(name, stored, device, dtype, tolerance):
+    found = outcome(name, {key: x.to(device) for key, x in stored["input"].items()}, dtype)
+    assert found.keys() == stored[name].keys()
+    for key, expected in stored[name].items():
+        error = (found[key].cpu() - expected).abs().max()
+        assert found[key].shape == expected.shape
+        assert error <= tolerance * expected.abs().max().clamp_min(0.01), key
+
+
+def test_every_recorded_case_is_still_run(stored):
+    assert stored.keys() == {"input", *CASES}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_plain_pytorch(name, stored, device):
+    with proxtorch.backend("torch"):
+        check(name, stored, device, torch.float64, 1e-6)
+
+
+@pytest.mark.parametrize("name", [name if name in COMMON else exhaustive(name) for name in CASES])
+def test_default_backend_in_single_precision(name, stored, device):
+    check(name, stored, device, torch.float32, 2e-4)
