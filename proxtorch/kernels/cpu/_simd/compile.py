@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -10,7 +11,9 @@ from typing import Any
 
 import numba
 
+from proxtorch.kernels.cpu._simd.disk import KernelCache
 from proxtorch.kernels.cpu._simd.pipeline import Pipeline
+from proxtorch.kernels.cpu._simd.target import HAS_WIDE_REGISTERS
 
 _OPTIONS = {
     "error_model": "numpy",
@@ -24,6 +27,8 @@ _OPTIONS = {
 
 
 _ROOT = Path(__file__).parents[4]
+# No code of these modules is ever compiled into a kernel.
+_HOST_ONLY = re.compile(r"proxtorch\.(_.*|kernels(\._fused)?|functional\._operator|.*\.disk)")
 
 
 @cache
@@ -41,7 +46,7 @@ def _digest(modules: Iterable[str]) -> str:
     """Numba notices only changes to a kernel's own file, not to the code that it imports."""
     texts, waiting = {}, list(modules)
     while waiting:
-        if (module := waiting.pop()) not in texts:
+        if (module := waiting.pop()) not in texts and not _HOST_ONLY.fullmatch(module):
             texts[module], imported = _source(module)
             waiting += imported
     return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()[:12]
@@ -60,8 +65,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def cached(function: Any, name: str, uses: Iterable[str]) -> Any:
     """Compile an entry point, and keep it on disk under `name` where that is possible."""
     copy = FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ = f"{name}_{_digest([function.__module__, *uses])}"
-    try:
-        return numba.njit(copy, cache=True, **_OPTIONS)
-    except RuntimeError:  # nowhere to write
-        return numba.njit(copy, **_OPTIONS)
+    lanes = "wide" if HAS_WIDE_REGISTERS else "narrow"
+    copy.__qualname__ = f"{name}_{lanes}_{_digest([function.__module__, *uses])}"
+    dispatcher = numba.njit(copy, **_OPTIONS)
+    with suppress(RuntimeError, OSError):  # There may be nowhere to write.
+        dispatcher._cache = KernelCache(copy)
+    return dispatcher

@@ -3,7 +3,7 @@
 import operator
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
@@ -19,6 +19,7 @@ from proxtorch.kernels.cpu._simd.packs import (
     splat,
     suffix,
 )
+from proxtorch.kernels.cpu._simd.target import HAS_WIDE_REGISTERS
 
 View = Any  # for annotations
 Columns = Any
@@ -73,9 +74,8 @@ def _constructor(kind: ColumnsType) -> Any:
 guarded = _constructor(ColumnsType(True))
 guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
 
-_HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
 #: Several registers' worth, for long formulas that would otherwise wait on each result in turn.
-LONG_LANES = (4 if _HAS_WIDE_REGISTERS else 2) * LANES
+LONG_LANES = (4 if HAS_WIDE_REGISTERS else 2) * LANES
 guarded_long = _constructor(ColumnsType(True, LONG_LANES))
 
 
@@ -98,7 +98,7 @@ def _sweeper(lanes: int) -> Any:
 #: `sweep(body, width, *arguments)` calls `body(at, *arguments)` for the packs of a row. The body
 #: may look one column to each side. `sweep_pairs` suits a short body, or wide registers.
 sweep_pairs = _sweeper(2 * LANES)
-sweep = sweep_pairs if _HAS_WIDE_REGISTERS else _sweeper(LANES)
+sweep = sweep_pairs if HAS_WIDE_REGISTERS else _sweeper(LANES)
 
 
 def _shift(function: Any, emit: Any) -> None:
