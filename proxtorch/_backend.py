@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from proxtorch._checks import check_choice
 
@@ -19,9 +19,12 @@ def backend(name: str) -> Iterator[None]:
     """Choose how the calling thread computes inside the `with` block.
 
     `"auto"`, the default, takes a fused kernel where one exists. `"torch"` forces the plain
-    PyTorch reference.
+    PyTorch reference. `"fused"` is like `"auto"`, but an operator that has a kernel uses it at any
+    size, and NotImplementedError names the cause wherever a solver's step would run unfused.
+
+    The choice also holds for the backward pass of what was computed in the block.
     """
-    check_choice("backend", name, ("auto", "torch"))
+    check_choice("backend", name, ("auto", "fused", "torch"))
     previous, _choice.name = _choice.name, name
     try:
         yield
@@ -31,3 +34,16 @@ def backend(name: str) -> Iterator[None]:
 
 def current_backend() -> str:
     return _choice.name
+
+
+def resumed(name: str) -> AbstractContextManager[None]:
+    """For a backward pass, which may run outside its forward pass's block or in another thread."""
+    return backend(_choice.name if name == "auto" else name)
+
+
+def refuse_unfused(what: str) -> None:
+    """Call it before the plain path takes the place of a kernel."""
+    if _choice.name == "fused":
+        raise NotImplementedError(
+            f'backend("fused") has no kernel for {what}; backend("auto") runs it in plain PyTorch'
+        )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._context import is_readable
+from proxtorch._gate import is_freed
 
 Number = float | Tensor
 
@@ -30,6 +31,7 @@ class Range:
     def check(self, name: str, value: Number) -> None:
         """Raise unless every entry of `value` lies in the range."""
         if isinstance(value, Tensor):
+            check_dense(name, value)
             if value.is_complex():
                 raise TypeError(f"{name} must be real, got {value.dtype}")
             if value.numel() == 0 or not is_readable(value):
@@ -60,6 +62,9 @@ NONNEGATIVE = Range("non-negative and finite", low=0, with_low=True)
 
 
 def check_order(lower: Number, upper: Number, strict: bool = False) -> None:
+    for name, end in (("lower", lower), ("upper", upper)):
+        if isinstance(end, Tensor):
+            check_dense(name, end)
     try:
         crossed = lower >= upper if strict else lower > upper
     except RuntimeError as error:
@@ -80,9 +85,20 @@ def check_count(name: str, value: object, least: int) -> None:
         raise ValueError(f"{name} must be at least {least}, got {value}")
 
 
+def check_dense(name: str, x: Tensor) -> None:
+    """Raise for the tensors that not even the plain path can take."""
+    if x.is_nested:
+        raise TypeError(f"{name} is a nested tensor; pad it, or pass its parts one at a time")
+    if x.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got layout {x.layout}; convert it with .to_dense()")
+    if is_freed(x):
+        raise ValueError(f"{name} has no values, as its storage has been freed or cut short")
+
+
 def check_floating(name: str, x: object) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(x).__name__}; use torch.as_tensor")
+    check_dense(name, x)
     if not x.is_floating_point():
         raise TypeError(
             f"{name} must be a real floating-point tensor, got {x.dtype}; convert it with "
@@ -91,6 +107,7 @@ def check_floating(name: str, x: object) -> None:
 
 
 def check_finite(name: str, x: Tensor, advice: str = "replace them (torch.nan_to_num)") -> None:
+    check_dense(name, x)
     # A sum is the fastest pass over the data; it can overflow, so a second look confirms.
     if is_readable(x) and not x.detach().sum().isfinite() and not x.isfinite().all():
         count = int((~x.isfinite()).sum())

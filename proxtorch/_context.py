@@ -8,11 +8,52 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+_MODES = torch._C._TorchDispatchModeKey
+_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
 
 
 def is_transformed() -> bool:
     """Whether the caller runs under a `torch.func` transform."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_forward_mode() -> bool:
+    """Whether tensors may carry forward-mode tangents here."""
+    return forward_ad._current_level >= 0
+
+
+def has_tangent(x: Tensor) -> bool:
+    return is_forward_mode() and forward_ad.unpack_dual(x).tangent is not None
+
+
+def is_recording() -> bool:
+    """Whether `torch.jit.trace` or `make_fx` is recording the caller's operations."""
+    if torch.compiler.is_dynamo_compiling():
+        return False
+    return (
+        torch._C._is_tracing()
+        or torch._C._get_dispatch_mode(_MODES.PROXY) is not None
+        or torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    )
+
+
+def is_tracing() -> bool:
+    """Whether operations are recorded, or run on the fake or functional tensors of a tracer."""
+    return is_recording() or (
+        torch._C._len_torch_dispatch_stack() > 0
+        and any(torch._C._get_dispatch_mode(key) for key in (_MODES.FAKE, _MODES.FUNCTIONAL))
+    )
+
+
+def refuse_recording(loop: str, advice: str = "use torch.compile") -> None:
+    """A trace would keep the number of rounds that its example happened to need."""
+    if is_recording() and not _flags.shapes_only:
+        raise NotImplementedError(
+            f"torch.jit.trace and make_fx cannot record {loop}, as the number of its steps depends "
+            f"on the data; {advice}"
+        )
 
 
 class _Flags(threading.local):
@@ -55,6 +96,8 @@ def any_left(active: Tensor) -> bool:
     """Whether a loop must go on. Where that cannot be known, it runs to its limit."""
     if is_concrete(active) and not is_captured(active):
         return bool(active.any())
+    if not torch.compiler.is_exporting():
+        refuse_recording("an operator that searches for a root or for a chain's jumps")
     return not (active.is_meta or _flags.shapes_only)
 
 
@@ -65,7 +108,7 @@ def is_hollow(x: Tensor) -> bool:
 
 def is_concrete(x: Tensor) -> bool:
     """Whether `x` has values in memory: not so under tracing or `vmap`."""
-    if torch.compiler.is_dynamo_compiling() or is_hollow(x):
+    if torch.compiler.is_dynamo_compiling() or is_recording() or is_hollow(x):
         return False
     functorch = torch._C._functorch
     while functorch.is_functorch_wrapped_tensor(x):

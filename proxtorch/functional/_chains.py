@@ -32,7 +32,7 @@ class _Chain(Operator):
     @staticmethod
     def forward(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
         x = spread(x, lower, upper)
-        if kernels := find_kernels("chains", x):
+        if kernels := find_kernels("chains", x, lower, upper):
             return kernels.solve(x, lower, upper, monotone)
         # In float64 its rounding would split runs of equal samples.
         if monotone and x.shape[-1] <= _SHORT and x.dtype == torch.float32:
@@ -40,13 +40,12 @@ class _Chain(Operator):
         return reference.solve(x, lower, upper)
 
     @classmethod
-    def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled() or not (kernels := find_kernels("chains", grads[0])):
-            return super().backward(ctx, *grads)
-        u, _, lower, upper = ctx.saved_tensors
-        return collect(
-            ctx, kernels.backward(*grads, u, lower, upper, any(ctx.needs_input_grad[1:]))
-        )
+    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        u, x, lower, upper = ctx.saved_tensors
+        given = grads[0], u, lower, upper
+        if torch.is_grad_enabled() or not (kernels := find_kernels("chains", *given)):
+            return collect(ctx, cls.gradients(grads[0], u, x, lower, upper, *ctx.constants))
+        return collect(ctx, kernels.backward(*given, any(ctx.needs_input_grad[1:])))
 
     @staticmethod
     def gradients(

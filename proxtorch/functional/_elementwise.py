@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._backend import current_backend, refuse_unfused
 from proxtorch._context import widened
 from proxtorch.functional._operator import Operator, Parameter, cast_like, collect, prepare
 from proxtorch.kernels import find_kernels
@@ -19,6 +20,7 @@ Tensors = tuple[Tensor, ...]
 
 # Below this size a closed form is too quick to be worth compiling.
 _FUSED_FROM = 1 << 16
+# The kernel counts its columns in 32 bits.
 _FUSED_BELOW = 1 << 30
 
 
@@ -51,8 +53,7 @@ class Elementwise(Operator):
 
     @classmethod
     def forward(cls, *inputs: Tensor) -> Any:
-        kernels = cls._kernels(max(inputs, key=Tensor.numel))
-        if kernels and all(x.numel() for x in inputs):
+        if kernels := cls._kernels(inputs):
             results = kernels.evaluate(cls.__name__, cls.formula, inputs, cls.outputs)
         else:
             results = cls.formula(*cls._spread(inputs))
@@ -65,13 +66,10 @@ class Elementwise(Operator):
         return u
 
     @classmethod
-    def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved, single = ctx.saved_tensors, cls.outputs == 1
         formula, arguments = (cls.partials, saved) if single else (cls.pullback, (*grads, *saved))
-        kernels = (
-            not torch.is_grad_enabled() and all(map(cls._kernels, grads)) and cls._kernels(saved[0])
-        )
-        if kernels:
+        if not torch.is_grad_enabled() and (kernels := cls._kernels((*saved, *grads))):
             pairs = zip(ctx.shapes, ctx.needs_input_grad, strict=True)
             wanted = [shape if needed else None for shape, needed in pairs]
             name, factor = f"{cls.__name__}_backward", grads[0] if single else None
@@ -90,8 +88,14 @@ class Elementwise(Operator):
         return torch.broadcast_tensors(*inputs)[0], *inputs[1:]
 
     @classmethod
-    def _kernels(cls, x: Tensor) -> ModuleType | None:
-        pays = (
-            cls.iterative or (x.is_cpu and x.numel() >= _FUSED_FROM)
-        ) and x.numel() < _FUSED_BELOW
-        return find_kernels("elementwise", x) if pays else None
+    def _kernels(cls, tensors: Tensors) -> ModuleType | None:
+        sizes = [x.numel() for x in tensors]
+        if not all(sizes):
+            return None
+        is_forced = current_backend() == "fused"
+        # On CUDA only the formulas that loop have a kernel.
+        pays = cls.iterative or (tensors[0].is_cpu and (is_forced or max(sizes) >= _FUSED_FROM))
+        if pays and max(sizes) >= _FUSED_BELOW:
+            refuse_unfused(f"{cls.__name__.lstrip('_')} on {_FUSED_BELOW} elements or more")
+            return None
+        return find_kernels("elementwise", *tensors) if pays else None

@@ -1,12 +1,12 @@
 """What every operator shares: saving, broadcasting, `vmap`, and preparing its arguments."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, NoReturn, overload
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from proxtorch._backend import current_backend, resumed
 from proxtorch._checks import (
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
@@ -15,7 +15,14 @@ from proxtorch._checks import (
     check_floating,
     check_order,
 )
-from proxtorch._context import as_tensor_like, is_transformed, widened, working_dtype
+from proxtorch._context import (
+    as_tensor_like,
+    is_forward_mode,
+    is_transformed,
+    widened,
+    working_dtype,
+)
+from proxtorch._gate import resolved
 from proxtorch._library import OPERATORS, compiled, in_full_precision
 
 #: A value and what it may be.
@@ -44,7 +51,7 @@ class Operator(torch.autograd.Function):
         if torch.compiler.is_dynamo_compiling():
             return cls._compiled(*inputs)
         tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in inputs)
-        is_recorded = tracked or is_transformed() or forward_ad._current_level >= 0
+        is_recorded = tracked or is_transformed() or is_forward_mode()
         return in_full_precision(cls.apply if is_recorded else cls.forward, inputs, {})
 
     @staticmethod
@@ -55,13 +62,26 @@ class Operator(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         tensors = [value for value in inputs if isinstance(value, Tensor)]
-        ctx.constants = inputs[len(tensors) :]
+        ctx.constants, ctx.backend = inputs[len(tensors) :], current_backend()
         ctx.shapes = [tensor.shape for tensor in tensors]
         ctx.save_for_backward(*(output if isinstance(output, tuple) else [output]), *tensors)
 
     @classmethod
     def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        with resumed(ctx.backend):
+            return cls.pull_back(ctx, *map(resolved, grads))
+
+    @classmethod
+    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        """An operator that has a kernel for its gradients overrides this."""
         return collect(ctx, cls.gradients(*grads, *ctx.saved_tensors, *ctx.constants))
+
+    @classmethod
+    def jvp(cls, ctx: object, *tangents: Tensor | None) -> NoReturn:
+        raise NotImplementedError(
+            f"proxtorch's {cls.__name__.lstrip('_')} operator has no forward-mode derivative; use "
+            "reverse mode, such as torch.func.vjp or jacrev"
+        )
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:

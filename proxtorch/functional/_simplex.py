@@ -24,7 +24,7 @@ from proxtorch.kernels._pointwise import nonzero
 
 def _project(x: Tensor, radius: Tensor) -> Tensor:
     x = spread(x, radius)
-    if kernels := find_kernels("simplex", x):
+    if kernels := find_kernels("simplex", x, radius):
         return kernels.project(x, radius)
     if x.numel() == 0:
         return x.clone()

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._backend import backend, current_backend
-from proxtorch._context import is_concrete, is_transformed
+from proxtorch._backend import backend, current_backend, refuse_unfused
+from proxtorch._context import is_hollow
+from proxtorch._gate import obstacle
 from proxtorch.kernels import _process  # noqa: F401  (it must load before any fork)
 
 __all__ = ["backend"]
@@ -20,14 +21,23 @@ __all__ = ["backend"]
 _FOLDERS = {"cpu": "cpu", "cuda": "cuda"}
 
 
-def find_kernels(family: str, x: Tensor) -> Any:
-    """The module of `family`'s kernels for tensors like `x`, or None for the plain path."""
-    if not is_concrete(x) or is_transformed() or current_backend() == "torch":
+def find_kernels(family: str, x: Tensor, *others: Tensor | None) -> Any:
+    """The module of `family`'s kernels for tensors like `x`, or None for the plain path.
+
+    `others` are all the other tensors that the kernels would read.
+    """
+    if current_backend() == "torch" or torch.compiler.is_dynamo_compiling():
         return None
     folder = _FOLDERS.get(x.device.type)
     if folder is None or x.dtype not in (torch.float32, torch.float64) or x.numel() == 0:
         return None
-    return _module(folder, family)
+    cause = obstacle(x, *others)
+    if cause is None:
+        return _module(folder, family)
+    # Nothing runs on fake tensors, which is how torch.compile asks for shapes.
+    if current_backend() == "fused" and not is_hollow(x) and _module(folder, family):
+        refuse_unfused(f"the {family.replace('_', ' ')} operation on {cause}")
+    return None
 
 
 @cache

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import first_order_only
+from proxtorch._backend import current_backend, resumed
+from proxtorch._gate import ordinary
 
 State = tuple[Tensor, ...]
 #: (state, following, grad, out, k) pulls the cotangent `grad` of `following` back into `out`.
@@ -47,8 +49,8 @@ class FusedStep(Protocol):
 
 
 def packed(state: State) -> State:
-    """Detached, with contiguous rows."""
-    return tuple((x if x.stride(-1) == 1 else x.contiguous()).detach() for x in state)
+    """Detached and in ordinary memory, with contiguous rows."""
+    return tuple(x if x.stride(-1) == 1 else x.contiguous() for x in map(ordinary, state))
 
 
 def call_fused(make: Callable[[State], FusedStep], inputs: State, state: State, k: int) -> State:
@@ -62,8 +64,8 @@ class _Call(torch.autograd.Function):
         state = packed(tensors[count:])
         following = tuple(x.new_empty(x.shape) for x in state)
         samples = torch.arange(len(state[0]), device=state[0].device)
-        make(tensors[:count]).forward(state, following, samples, k)
-        ctx.make, ctx.k, ctx.count = make, k, count
+        make(tuple(map(ordinary, tensors[:count]))).forward(state, following, samples, k)
+        ctx.make, ctx.k, ctx.count, ctx.backend = make, k, count, current_backend()
         ctx.save_for_backward(*tensors, *following)
         return following
 
@@ -71,9 +73,10 @@ class _Call(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved, size = ctx.saved_tensors, len(grads)
         inputs, state, following = saved[: ctx.count], saved[ctx.count : -size], saved[-size:]
-        with torch.no_grad():
-            step, out = ctx.make(inputs), tuple(x.new_empty(x.shape) for x in state)
-            sums = step.new_sums()
-            step.transpose(sums)(packed(state), following, packed(grads), out, ctx.k)
+        with torch.no_grad(), resumed(ctx.backend):
+            state, following, grad = packed(state), packed(following), packed(grads)
+            step = ctx.make(tuple(map(ordinary, inputs)))
+            out, sums = tuple(x.new_empty(x.shape) for x in state), step.new_sums()
+            step.transpose(sums)(state, following, grad, out, ctx.k)
             totals = [s.sum_to_size(x.shape) for s, x in zip(sums, inputs, strict=True)]
         return None, None, None, *first_order_only([*totals, *out], [*grads, *saved[:-size]])

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._gate import ordinary
 from proxtorch.kernels._formula import Formula, trace, trace_pullback
 from proxtorch.kernels._fused import SKIP, Add, State, Transpose
 
@@ -72,7 +73,7 @@ class SeparatedEdges(ABC):
         self.apply(self.all, formula, (y, *self.each(scratch[:, 1:])), (Add(out),))
 
     def slope(self, u: Tensor) -> Tensor:
-        y = u.detach().contiguous()
+        y = ordinary(u).contiguous()
         sources, out = (y, *self.sums_at(y, self.all)), torch.empty_like(y)
         self.apply(self.all, trace(self.penalty.combine, len(sources)), sources, (out,))
         return out

@@ -35,7 +35,7 @@ def prepare_graph(neighbours: Tensor, batch: int) -> Graph:
 def bands_for(neighbours: Tensor, margin: int = 0) -> Bands:
     """For (B, K, H, W) indices, if each edge touches `margin` rows around its two ends."""
     height, width = neighbours.shape[2:]
-    rows = torch.arange(height)
+    rows = torch.arange(height, device=neighbours.device)
     first, last = (reduce(neighbours, (0, 1, 3)) // width for reduce in (torch.amin, torch.amax))
     reach = int(torch.maximum(rows - first, last - rows).max()) + margin
     return Bands(max(2 * reach, _LEAST_ROWS) * width, height * width)

@@ -6,6 +6,8 @@ import mmap
 
 from torch import Tensor
 
+from proxtorch._gate import address
+
 _HUGE_FROM = 4 << 20
 _ADVICE = getattr(mmap, "MADV_HUGEPAGE", None)
 _madvise = None if _ADVICE is None else ctypes.CDLL(None).madvise
@@ -30,10 +32,9 @@ def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Uninitialised memory, in huge pages if possible: small ones cost more than most kernels."""
     out = like.new_empty(shape)
     if out.nbytes >= _HUGE_FROM and _madvise is not None:
-        skip = -out.data_ptr() % mmap.PAGESIZE
-        _madvise(
-            ctypes.c_void_p(out.data_ptr() + skip), ctypes.c_size_t(out.nbytes - skip), _ADVICE
-        )
+        start = address(out)
+        skip = -start % mmap.PAGESIZE
+        _madvise(ctypes.c_void_p(start + skip), ctypes.c_size_t(out.nbytes - skip), _ADVICE)
     return out
 
 

@@ -38,7 +38,7 @@ def solve(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
     # Only the pages that a row reaches are ever touched.
     work = new_output(x.new_empty(0, dtype=torch.float64), (tasks, 2, size + 2, 3))
     bounds = _bounds(lower, upper, x)
-    signals, solved = as_matrix(x, x.shape), torch.zeros(len(rows), dtype=torch.int32)
+    signals, solved = as_matrix(x, x.shape), x.new_zeros(len(rows), dtype=torch.int32)
     if not monotone and max(lower.shape[-1], upper.shape[-1]) == 1:
         scan_together(tasks, signals, bounds[0][:, 0], bounds[1][:, 0], rows, solved)
     _solve(tasks, signals, *bounds, monotone, solved, rows, work)

@@ -80,7 +80,8 @@ class Step(PrimalDualStep):
         views = Prepared(
             (self.views(sums), _flat(sums[4]) if sums else self._ahead, int(bool(sums)))
         )
-        samples, ascent = torch.arange(len(self._ahead)), torch.zeros_like(self._force)
+        samples = torch.arange(len(self._ahead), device=self._ahead.device)
+        ascent = torch.zeros_like(self._force)
         common = self.tasks, self._pixels, self._edges, views
 
         def run(state: State, following: State, grad: State, out: State, k: int) -> None:

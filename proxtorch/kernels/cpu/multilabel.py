@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch.kernels._fused import State, Transpose
+from proxtorch.kernels._fused import State, Transpose, packed
 from proxtorch.kernels.cpu import _levels_backward as backward
 from proxtorch.kernels.cpu import _levels_forward as forward
 from proxtorch.kernels.cpu._layout import as_rows, by_task, new_task_sums, task_scratch
@@ -87,7 +87,7 @@ class Step:
         _measure(
             self._tasks,
             self._problem,
-            _three(state),
+            _three(packed(state)),
             task_scratch(like, self._tasks, 6, width),
             totals,
         )

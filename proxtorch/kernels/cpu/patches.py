@@ -46,7 +46,7 @@ def pull_back(
     planes: Tensor, margin: int, taps: Tensor, neighbours: Tensor, grad: Tensor
 ) -> Tensor:
     width, stride = neighbours.shape[3], planes.shape[3]
-    own = torch.arange(neighbours.shape[2:].numel(), dtype=torch.int32)
+    own = torch.arange(neighbours.shape[2:].numel(), dtype=torch.int32, device=planes.device)
     ends = tuple(
         (index // width + margin) * stride + index % width + margin
         for index in (own, neighbours.flatten(2))

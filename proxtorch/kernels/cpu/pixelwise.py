@@ -30,7 +30,7 @@ def run(
     sources = tuple(Moved(x, *move) if move else x for x, move in zip(views, moves, strict=True))
     outputs = tuple(tensors[0].new_empty(shape) for _ in formula.outputs)
     tasks = task_count(len(sources) * outputs[0].numel())
-    apply(tasks, torch.arange(shape[0]), formula, sources, outputs)
+    apply(tasks, torch.arange(shape[0], device=outputs[0].device), formula, sources, outputs)
     return outputs
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from proxtorch.kernels._formula import Formula, trace
-from proxtorch.kernels._fused import State, Transpose
+from proxtorch.kernels._fused import State, Transpose, packed
 from proxtorch.kernels.cpu._layout import task_scratch
 from proxtorch.kernels.cpu._pixels import Pace, PrimalDualStep, Sums, next_pixel, undo_pixel
 from proxtorch.kernels.cpu._simd import (
@@ -85,7 +85,8 @@ class Step(PrimalDualStep):
         """(2, B): the duality gap and the energy, from a pixel's `measure` and each box."""
         z = self.inputs[0]
         totals = task_scratch(z, self.tasks, 2, len(z), z.shape[3])
-        _gap(self.tasks, self._problem, self._rows(state), trace(measure, 6), box, totals)
+        rows = self._rows(packed(state))
+        _gap(self.tasks, self._problem, rows, trace(measure, 6), box, totals)
         return totals.sum((0, 3))
 
     def _rows(self, state: State) -> State:

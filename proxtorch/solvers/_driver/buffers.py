@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from proxtorch._gate import address
 from proxtorch.solvers._driver.iteration import State
 
 _PAGE, _FIRST, _BETWEEN_STATES, _BETWEEN_PARTS = 4096, 320, 1088, 256
@@ -19,7 +20,7 @@ def buffers_like(state: State, position: int = 0) -> State:
     """Memory for the state at `position` in a sequence."""
     if not state[0].is_cpu:
         return tuple(part.new_empty(part.shape) for part in state)
-    blocks = (torch.empty(part.nbytes + _PAGE, dtype=torch.uint8) for part in state)
+    blocks = (part.new_empty(part.nbytes + _PAGE, dtype=torch.uint8) for part in state)
     return tuple(_place(state, position, k, block) for k, block in enumerate(blocks))
 
 
@@ -40,6 +41,6 @@ def buffer_pool(state: State, count: int) -> list[State]:
 
 def _place(state: State, position: int, k: int, block: Tensor) -> Tensor:
     wanted = _FIRST + position * _BETWEEN_STATES + k * _BETWEEN_PARTS
-    start = int(block.storage_offset()) + (wanted - block.data_ptr()) % _PAGE
+    start = int(block.storage_offset()) + (wanted - address(block)) % _PAGE
     like: Any = state[k]
     return like.new_empty(0).set_(block.untyped_storage(), start // like.itemsize, like.shape)

@@ -33,6 +33,13 @@ class Iteration(ABC):
         """The same step as a kernel, if there is one for this device and back end."""
         return None
 
+    def unfused(self) -> str | None:
+        """Where `fused` gives nothing, the term, operator or option that has no kernel.
+
+        It is None if `step` itself calls kernels, around an operator or a sum that lies between.
+        """
+        return f"the steps of {type(self).__name__}"
+
     def adapt(self, state: State, steps: int) -> None:  # noqa: B027
         """Retune the step sizes, at a look at the residual in a run to a tolerance."""
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
-from proxtorch._context import stepping
+from proxtorch._context import refuse_recording, stepping
 from proxtorch.kernels._fused import FusedStep, packed
 from proxtorch.solvers._driver.buffers import buffers_like
+from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 
 
@@ -18,7 +19,9 @@ class Stepper:
     def __init__(
         self, iteration: Iteration, fused: FusedStep | None, start: State, steps: int = 0
     ) -> None:
-        self.previous = self.state = packed(start)
+        fused = admitted(fused, start)
+        self.state = tuple(x.detach() for x in start) if fused is None else packed(start)
+        self.previous = self.state
         self.steps = steps
         self.iteration = iteration
         self._fused = fused
@@ -32,6 +35,7 @@ class Stepper:
             following = self._buffers[self.steps % len(self._buffers)]
             self._fused.forward(self.state, following, self._samples, self.steps)
         else:
+            check_plain_step(self.iteration, self.state)
             with stepping():
                 following = self.iteration.step(self.state, self.steps)
             if self._stopped is not None:
@@ -81,6 +85,7 @@ def run_to_tolerance(
     stepper: Stepper, tol: float, max_iter: int, callback: Callback | None
 ) -> tuple[Tensor, Tensor]:
     """Step each sample until its own residual is within `tol`; return step counts and residuals."""
+    refuse_recording("a run to a tolerance", "pass iterations=K, or use torch.compile")
     like, iteration = stepper.state[0], stepper.iteration
     counts = torch.zeros(len(like), dtype=torch.long, device=like.device)
     residuals = like.new_full((len(like),), torch.inf)

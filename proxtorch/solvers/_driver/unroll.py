@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from proxtorch._autodiff import first_order_only
-from proxtorch._backend import backend, current_backend
-from proxtorch._context import is_transformed, stepping
+from proxtorch._backend import backend, current_backend, resumed
+from proxtorch._context import is_forward_mode, is_recording, is_transformed, stepping
 from proxtorch.kernels._fused import FusedStep, packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
+from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_fixed
 
@@ -23,9 +24,10 @@ def unroll(
     """`first` is the number of the first step, which a step-size schedule depends on."""
     if steps == 0:
         return tuple(part.clone() for part in start)
-    fused = iteration.fused()
+    fused = admitted(iteration.fused(), start)
     tracked = fused is None or any(x.requires_grad for x in (*start, *fused.inputs))
-    if not (tracked and torch.is_grad_enabled()):
+    # Tangents are carried even where gradients are off.
+    if not ((tracked and torch.is_grad_enabled()) or is_forward_mode()):
         return run_fixed(Stepper(iteration, fused, start, first), steps, callback)
     numbers = range(first, first + steps)
     if fused is None:
@@ -41,6 +43,7 @@ def _segments(steps: range, length: int) -> list[range]:
 def _unroll_plain(
     iteration: Iteration, state: State, steps: range, callback: Callback | None
 ) -> State:
+    check_plain_step(iteration, state)
     reported = steps.start
 
     # A segment is recomputed in the backward pass, which may be outside the caller's `with` block.
@@ -56,7 +59,7 @@ def _unroll_plain(
                     callback(Progress(iteration, reported, previous, state))
         return state
 
-    if is_transformed():  # torch.func cannot checkpoint
+    if is_transformed() or is_forward_mode() or is_recording():  # None of them can checkpoint.
         return advance(steps, *state)
     # Autograd keeps several tensors a step, so short segments give the least memory.
     *early, final = _segments(steps, math.ceil(math.sqrt(len(steps)) / 2))
@@ -91,6 +94,7 @@ class _UnrollFused(torch.autograd.Function):
         # The last state is recomputed, which leaves the caller free to modify the output.
         ctx.save_for_backward(*tensors, *(part for mark in marks for part in mark))
         ctx.fused, ctx.segments, ctx.samples = fused, segments, samples
+        ctx.backend = current_backend()
         return state
 
     @staticmethod
@@ -98,7 +102,7 @@ class _UnrollFused(torch.autograd.Function):
         fused, size, saved = ctx.fused, len(grads), ctx.saved_tensors
         given = size + len(fused.inputs)
         marks = packed(saved[:size] + saved[given:])
-        with torch.no_grad():
+        with torch.no_grad(), resumed(ctx.backend):
             sums, grad = fused.new_sums(), packed(grads)
             transpose = fused.transpose(sums)
             *trail, even, odd = buffer_pool(grad, len(ctx.segments[-1]) + 2)

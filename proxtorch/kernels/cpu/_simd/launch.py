@@ -25,6 +25,7 @@ from numba.core import cgutils, event
 from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
+from proxtorch._gate import address, refuse_traced_launch
 from proxtorch.kernels import _process
 from proxtorch.kernels._formula import Formula
 from proxtorch.kernels.cpu._simd.compile import cached, inline
@@ -37,6 +38,8 @@ _SERIAL_BELOW = 16_384
 _INT64 = ir.IntType(64)
 _Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 _serial_numbers = count()
+#: A tensor in a job, and the address that was packed for it.
+_Place = tuple[Tensor, int]
 
 
 class _Entry(NamedTuple):
@@ -72,8 +75,9 @@ class Kernel:
         self._entries: dict[Any, _Entry] = {}
 
     def __call__(self, tasks: int, *arguments: Any) -> None:
+        refuse_traced_launch()
         words = [tasks]
-        key = _pack(arguments, words)
+        key = _pack(arguments, words, [])
         entry = self._entries.get(key)
         if entry is None:
             entry = self._entries[key] = self._compile(_type_of(key))
@@ -94,11 +98,11 @@ class Kernel:
         with _no_collection(), event.install_listener("numba:compile", _Announcer()):
             self._share.compile(signature)
         compiled = self._share.overloads[signature]
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         context, name = self._share.targetctx, f"proxtorch_{next(_serial_numbers)}"
         library = context.codegen().create_library(name)
         module = library.create_ir_module(name)
-        run = _define_runner(context, module, f"{name}_run", address, signature)
+        run = _define_runner(context, module, f"{name}_run", start, signature)
         if _openmp is not None:
             _define_worker(module, f"{name}_worker", run)
         library.add_ir_module(module)
@@ -137,24 +141,40 @@ class Prepared:
 
     def __init__(self, value: Any) -> None:
         self.value = value  # keeps its tensors alive
-        self.words: list[int] = []
-        self.key = _pack(value, self.words)
+        self._fill()
+
+    def refresh(self) -> None:
+        """Storage can move between two passes, as FSDP frees a weight's and gathers it again."""
+        for tensor, start in self.places:
+            if tensor.data_ptr() != start:
+                self._fill()
+                return
+
+    def _fill(self) -> None:
+        words: list[int] = []
+        places: list[_Place] = []
+        self.key = _pack(self.value, words, places)
+        self.words, self.places = words, places
 
 
-def _pack(value: Any, words: list[int]) -> Any:
+def _pack(value: Any, words: list[int], places: list[_Place]) -> Any:
     """Append `value` to a job as LLVM lays it out, and return a hashable name for its type."""
     kind = type(value)
     if kind is Prepared:
+        value.refresh()
         words += value.words
+        places += value.places
         return value.key
     if issubclass(kind, tuple):
-        return kind, *[_pack(part, words) for part in value]
+        return kind, *[_pack(part, words, places) for part in value]
     if issubclass(kind, Tensor):
+        start = address(value)
+        places.append((value, start))
         shape, strides = value.shape, value.stride()
         stride = strides[-1] if shape[-1] > 1 else 1
         if stride > 1 or not value.is_cpu:
             raise ValueError("a CPU kernel needs CPU tensors with contiguous rows")
-        words += (value.data_ptr(), *shape, *strides)
+        words += (start, *shape, *strides)
         return Tensor, value.dtype, len(shape), stride == 0
     if isinstance(value, Fixed):
         words.append(0)
@@ -180,13 +200,13 @@ def _type_of(key: Any) -> Any:
     return types.float64 if kind is float else types.int64
 
 
-def _define_runner(context: Any, module: Any, name: str, address: int, kinds: Any) -> Any:
-    """`run(job, task)` unpacks the job and calls the share at `address`."""
+def _define_runner(context: Any, module: Any, name: str, start: int, kinds: Any) -> Any:
+    """`run(job, task)` unpacks the job and calls the share whose code is at `start`."""
     layout = ir.LiteralStructType([context.get_value_type(kind) for kind in kinds[1:]])
     run = ir.Function(module, ir.FunctionType(ir.VoidType(), [layout.as_pointer(), _INT64]), name)
     builder, (job, task) = ir.IRBuilder(run.append_basic_block()), run.args
     values = [builder.load(cgutils.gep_inbounds(builder, job, 0, k)) for k in range(len(kinds) - 1)]
-    function = _at_address(builder, address, context.call_conv.get_function_type(types.none, kinds))
+    function = _at_address(builder, start, context.call_conv.get_function_type(types.none, kinds))
     context.call_conv.call_function(builder, function, types.none, kinds, [task, *values])
     builder.ret_void()
     return run
@@ -201,8 +221,8 @@ def _define_worker(module: Any, name: str, run: Any) -> None:
     builder, (job,) = ir.IRBuilder(worker.append_basic_block()), worker.args
 
     def ask(query: Any) -> Any:
-        address = ctypes.cast(query, ctypes.c_void_p).value
-        function = _at_address(builder, address, ir.FunctionType(ir.IntType(32), []))
+        start = ctypes.cast(query, ctypes.c_void_p).value
+        function = _at_address(builder, start, ir.FunctionType(ir.IntType(32), []))
         return builder.sext(builder.call(function, []), _INT64)
 
     first, stride = ask(_openmp.omp_get_thread_num), ask(_openmp.omp_get_num_threads)
@@ -212,8 +232,8 @@ def _define_worker(module: Any, name: str, run: Any) -> None:
     builder.ret_void()
 
 
-def _at_address(builder: Any, address: int | None, prototype: Any) -> Any:
-    return builder.inttoptr(_INT64(address), prototype.as_pointer())
+def _at_address(builder: Any, start: int | None, prototype: Any) -> Any:
+    return builder.inttoptr(_INT64(start), prototype.as_pointer())
 
 
 def _find_openmp() -> Any:
