@@ -14,13 +14,28 @@ _BASIS = 10
 
 
 def solve_adjoint(
-    transpose: Callable[[State], State], grad: State, tol: float, max_iter: int
+    transpose: Callable[[State], State],
+    grad: State,
+    tol: float,
+    max_iter: int,
+    units: State | None = None,
 ) -> tuple[State, Tensor]:
     """Restarted GMRES for each sample; returns v and whether each sample reached `tol`.
 
     A cycle's search space holds the iterate that as many plain steps v ← g + Jᵀv would reach, so
     it never does worse than they do. `transpose` may reuse the memory of its last result but one.
+    With the state's `units`, the residual weighs each part by them, so that none is neglected.
     """
+    if units is not None:
+
+        def times(state: State) -> State:
+            return tuple(part * unit for part, unit in zip(state, units, strict=True))
+
+        def over(state: State) -> State:
+            return tuple(part / unit for part, unit in zip(state, units, strict=True))
+
+        found = solve_adjoint(lambda v: times(transpose(over(v))), times(grad), tol, max_iter)
+        return over(found[0]), found[1]
     sizes = [flat(part).shape[1] for part in grad]
 
     def join(state: State) -> Tensor:

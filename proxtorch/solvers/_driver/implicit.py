@@ -43,8 +43,10 @@ def attach_gradient(iteration: Iteration, solution: State, tol: float, max_iter:
     if not any(source.requires_grad for source in sources):
         return solution
 
+    units = iteration.units(solution)
+
     def adjoint(transpose: Pullback, grad: State) -> State:
-        v, converged = solve_adjoint(transpose, grad, tol, max_iter)
+        v, converged = solve_adjoint(transpose, grad, tol, max_iter, units)
         if not converged.all():
             warnings.warn(
                 f"the implicit gradient of {int((~converged).sum())} of {len(converged)} samples "

@@ -47,6 +47,10 @@ class Iteration(ABC):
         """Multiply the primal step, and say whether this algorithm lets it be chosen."""
         return False
 
+    def units(self, state: State) -> State | None:
+        """A size for each part of the state, in which their changes are comparable, if known."""
+        return None
+
     def settled(self) -> "Iteration":
         """An iteration with the same solutions and no schedule, to differentiate implicitly."""
         return self
