@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._backend import current_backend
 from proxtorch._batch import per_sample
 from proxtorch._checks import FINITE, check_broadcasts, check_choice, check_count, check_floating
 from proxtorch.functional._operator import Operator
 from proxtorch.kernels import find_kernels
 from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
-from proxtorch.linops._fourier import filtered, tap_places, transfer_function
+from proxtorch.linops._fourier import filtered, spectrum, tap_places, transfer_function
 
 # Beyond this the FFT is faster.
 _MOST_TAPS = 225
@@ -23,8 +24,9 @@ class _Periodic(Operator):
     @staticmethod
     def forward(x: Tensor, kernel: Tensor, dims: int, flip: bool) -> Tensor:
         taps = kernel.shape[-dims:]
-        small = dims == 2 and taps.numel() <= _MOST_TAPS and taps[-1] <= x.shape[-1]
-        if small and (kernels := find_kernels("convolution", x)):
+        pays = taps.numel() <= _MOST_TAPS or current_backend() == "fused"
+        fits = dims == 2 and taps[-1] <= x.shape[-1]
+        if pays and fits and (kernels := find_kernels("convolution", x, kernel)):
             return kernels.periodic(x, kernel, flip)
         response = transfer_function(kernel, x.shape, dims)
         return filtered(x, response.conj() if flip else response, dims)
@@ -35,7 +37,7 @@ class _Periodic(Operator):
     ) -> Iterator[Tensor]:
         yield _Periodic.run(grad, kernel, dims, not flip)
         moved, still = (x, grad) if flip else (grad, x)
-        overlaps = filtered(moved, torch.fft.rfftn(still, dim=tuple(range(-dims, 0))).conj(), dims)
+        overlaps = filtered(moved, spectrum(still, dims).conj(), dims)
         for dim in range(-dims, 0):
             overlaps = overlaps.index_select(dim, tap_places(kernel, dim, x.shape[dim]))
         yield overlaps

@@ -10,18 +10,25 @@ def tap_places(kernel: Tensor, dim: int, size: int) -> Tensor:
     return (torch.arange(taps, device=kernel.device) - taps // 2) % size
 
 
+def spectrum(x: Tensor, dims: int = 2) -> Tensor:
+    """`rfftn`, which by itself refuses an empty batch."""
+    if x.numel() == 0:
+        return x[..., : x.shape[-1] // 2 + 1] * (1 + 0j)
+    return torch.fft.rfftn(x, dim=tuple(range(-dims, 0)))
+
+
 def transfer_function(kernel: Tensor, shape: tuple[int, ...], dims: int = 2) -> Tensor:
     """The `rfftn` of a kernel centred on index size // 2 and wrapped onto `shape`."""
     for dim in range(-dims, 0):
         size = list(kernel.shape)
         size[dim] = shape[dim]
         kernel = kernel.new_zeros(size).index_add(dim, tap_places(kernel, dim, shape[dim]), kernel)
-    return torch.fft.rfftn(kernel, dim=tuple(range(-dims, 0)))
+    return spectrum(kernel, dims)
 
 
 def filtered(x: Tensor, response: Tensor, dims: int = 2) -> Tensor:
-    if x.numel() == 0:  # the FFT refuses an empty batch
-        return x
+    if x.numel() == 0:  # The FFT refuses an empty batch, whose gradients must still reach both.
+        return x * spectrum(x, dims).mul(response).real.sum()
     over = tuple(range(-dims, 0))
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=over) * response, s=x.shape[-dims:], dim=over)
 

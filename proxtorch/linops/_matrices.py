@@ -7,7 +7,7 @@ from torch import Tensor
 
 from proxtorch._batch import per_sample
 from proxtorch._checks import FINITE, Number, check_broadcasts, check_floating
-from proxtorch._context import is_captured, is_hollow
+from proxtorch._context import is_captured, is_hollow, is_recording
 from proxtorch.linops._base import DENSE, PIXELS, LinearOperator, Shape, check_rank
 
 
@@ -63,7 +63,7 @@ class Matrix(LinearOperator):
         # The rule holds only along such matrices, so it would give others a wrong gradient.
         if matrix.requires_grad or matrix.shape[-2] > matrix.shape[-1]:
             return None
-        if is_hollow(matrix) or is_captured(matrix):  # only its values could tell
+        if is_hollow(matrix) or is_captured(matrix) or is_recording():  # only its values could tell
             return None
         gram = matrix @ matrix.mT
         diagonal = gram.diagonal(dim1=-2, dim2=-1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import flat
-from proxtorch._checks import NONNEGATIVE, check_floating
+from proxtorch._checks import NONNEGATIVE, check_dense, check_floating
 from proxtorch._context import is_readable
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._base import LinearOperator, Shape
@@ -28,6 +28,7 @@ class NonlocalGraph:
         neighbours = self.neighbours
         if not isinstance(neighbours, Tensor) or neighbours.dtype not in (torch.int32, torch.int64):
             raise TypeError("neighbours must be a tensor of int32 or int64")
+        check_dense("neighbours", neighbours)
         if (
             neighbours.ndim != 4
             or neighbours.shape != self.weights.shape

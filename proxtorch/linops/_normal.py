@@ -11,10 +11,10 @@ from torch import Tensor
 from proxtorch._autodiff import first_order_only
 from proxtorch._batch import flat, is_per_sample, lead, ratio
 from proxtorch._checks import Number
-from proxtorch._context import as_tensor_like, is_hollow, widened
+from proxtorch._context import as_tensor_like, is_hollow, refuse_recording, widened
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.linops._base import ANY_BASIS, DENSE, PIXELS, Basis, LinearOperator, common_basis
-from proxtorch.linops._fourier import filtered
+from proxtorch.linops._fourier import filtered, spectrum
 
 Map = Callable[[Tensor], Tensor]
 #: c, one a sample; L; and a weight W that broadcasts to L's output, if there is one.
@@ -36,7 +36,9 @@ def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
 
     def gram(v: Tensor) -> Tensor:
         def one(factor: Number, operator: LinearOperator, weight: Tensor | None) -> Tensor:
-            y = operator(v) if weight is None else operator(v) * weight
+            y = operator(v)
+            if weight is not None:  # The dense solver's probe has a dimension more than x.
+                y = y * (lead(weight, y) if uniform else weight)
             return lead(as_tensor_like(factor, v), v) * operator.adjoint(y, v.shape)
 
         return reduce(torch.add, (one(*part) for part in parts))
@@ -76,7 +78,7 @@ def _spectral_solver(gram: Map, basis: Basis, x: Tensor) -> Map:
 
     impulse = widened(x).new_zeros(x.shape)
     impulse.view(*x.shape[: -basis.dims], x.shape[-basis.dims :].numel())[..., 0] = 1
-    image, probe = (torch.fft.rfftn(extended(v), dim=over) for v in (gram(impulse), impulse))
+    image, probe = (spectrum(extended(v), basis.dims) for v in (gram(impulse), impulse))
     # A mirrored signal has nothing at the highest frequency.
     present = probe.abs() > 1e-12
     response = _by_dtype(_inverted((present * image / torch.where(present, probe, 1)).real), x)
@@ -120,6 +122,7 @@ class _Corrected(torch.autograd.Function):
 @torch.no_grad()
 def _conjugate_gradients(gram: Map, b: Tensor) -> Tensor:
     """To within rounding, each sample by itself."""
+    refuse_recording("a least-squares solve by conjugate gradients")
 
     def dot(u: Tensor, v: Tensor) -> Tensor:
         return lead(flat(u * v).sum(1), u)

@@ -8,6 +8,7 @@ from proxtorch._checks import (
     NONNEGATIVE,
     Number,
     check_broadcasts,
+    check_dense,
     check_finite,
     check_floating,
 )
@@ -34,6 +35,7 @@ def observed(z: Tensor, mask: Tensor | None, dims: int = 2) -> tuple[Tensor, Ten
     if mask is not None:
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask must be a tensor, got {type(mask).__name__}")
+        check_dense("mask", mask)
         check_broadcasts("mask", mask.shape, tuple(z.shape))
         if mask.dtype != torch.bool and is_readable(mask) and ((mask != 0) & (mask != 1)).any():
             raise ValueError(

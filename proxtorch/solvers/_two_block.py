@@ -74,6 +74,11 @@ class TwoBlockProblem(ABC):
 class PalmIteration(Iteration):
     def __init__(self, problem: TwoBlockProblem) -> None:
         self.problem = problem
+        #: What `backend("fused")` names if there is no kernel. A model puts its option here.
+        self.name = f"the two-block problem {type(problem).__name__}"
+
+    def unfused(self) -> str:
+        return self.name
 
     def step(self, state: State, k: int) -> State:
         x, y = state

@@ -94,7 +94,8 @@ class Dilated(Derived):
     def __init__(self, term: Term, factor: Number, *, learn: Learn = ()) -> None:
         super().__init__(term)
         self._declare(learn, factor=(factor, FINITE))
-        if is_readable(value := torch.as_tensor(factor)) and (value == 0).any():
+        is_zero = factor == 0
+        if (is_readable(is_zero) and is_zero.any()) if isinstance(is_zero, Tensor) else is_zero:
             raise ValueError("factor must not be zero")
 
     def forward(self, x: Tensor) -> Tensor:

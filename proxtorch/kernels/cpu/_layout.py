@@ -6,7 +6,7 @@ import mmap
 
 from torch import Tensor
 
-from proxtorch._gate import address
+from proxtorch._gate import address, ordinary
 
 _HUGE_FROM = 4 << 20
 _ADVICE = getattr(mmap, "MADV_HUGEPAGE", None)
@@ -15,7 +15,7 @@ _madvise = None if _ADVICE is None else ctypes.CDLL(None).madvise
 
 def as_rows(weight: Tensor, shape: tuple[int, ...]) -> Tensor:
     """`weight` broadcast to `shape`, with rows that are contiguous or hold one value."""
-    return weight.detach().contiguous().expand(shape)
+    return ordinary(weight).contiguous().expand(shape)
 
 
 def as_matrix(x: Tensor, shape: tuple[int, ...]) -> Tensor:

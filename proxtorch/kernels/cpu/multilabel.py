@@ -42,8 +42,9 @@ class Step:
         batch, height, levels, width = slopes.shape
         self._image, self._tasks = (batch, 1, height, width), task_count(slopes.numel())
         weights = (as_rows(weight[:, 0], (batch, height, width)) for weight in inputs[1:])
-        fields = as_rows(slopes, slopes.shape), *weights, gaps.contiguous(), *map(Fixed, present)
-        self._problem, tasks = Prepared(Problem._make(fields)), self._tasks
+        fields = as_rows(slopes, slopes.shape), *weights, as_rows(gaps, gaps.shape)
+        problem = Problem._make((*fields, *map(Fixed, present)))
+        self._problem, tasks = Prepared(problem), self._tasks
         self._scratch = Prepared(
             forward.Scratch(
                 task_scratch(slopes, 3 * tasks, levels, width)[None],

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from proxtorch.kernels.cuda._trial import is_trusted, on_device, sampler
+from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
 
 _BLOCK = 128
 
@@ -33,10 +33,8 @@ class Arrivals:
         values, weights = values.expand(-1, -1, count, -1), weights.expand(batch, count, pixels)
         graph = self._starts, self._slots, self._origins, int(len(self._starts) > 1)
         strides = *values.stride(), *weights.stride(), *out.stride()
-        with on_device(out):
-            _gather[(batch * channels * triton.cdiv(pixels, _BLOCK),)](
-                *graph, values, weights, out, channels, count, pixels, *strides, _BLOCK
-            )
+        programs, sizes = batch * channels * triton.cdiv(pixels, _BLOCK), (channels, count, pixels)
+        launch(_gather, programs, *graph, values, weights, out, *sizes, *strides, _BLOCK)
 
     def _plainly(self, values: Tensor, weights: Tensor) -> Tensor:
         flows = (values * weights[:, None]).detach()

@@ -12,7 +12,7 @@ from proxtorch.kernels._formula import Formula, trace, trace_pullback
 from proxtorch.kernels._fused import Add
 from proxtorch.kernels.cuda import _plain
 from proxtorch.kernels.cuda._generate import Layout, Operand, Plan, build
-from proxtorch.kernels.cuda._trial import is_trusted, on_device, sampler
+from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
 
 # The values in a program's tile, and the fewest pixels, which fill a 32-byte sector.
 _TILE, _LEAST_BLOCK = 512, 8
@@ -147,8 +147,7 @@ class Space:
         batch = self.shape[0] if samples is None else len(samples)
         programs = batch * math.prod(outer) * -(math.prod(self.shape[-2:]) // -plan.block)
         warps = 4 if plan.block * math.prod(n for _, n in plan.tile) <= _TILE else 8
-        with on_device(tensors[0]):
-            build(plan)[(programs,)](*arguments, num_warps=warps)
+        launch(build(plan), programs, *arguments, num_warps=warps)
 
     def _apply_plainly(
         self, formula: Formula, sources: Sequence[Any], targets: Sequence[Any], samples: Any

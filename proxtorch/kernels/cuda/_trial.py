@@ -3,13 +3,18 @@
 import logging
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from proxtorch._backend import refuse_unfused
 from proxtorch._context import is_captured
+from proxtorch._gate import address, refuse_traced_launch
+
+if TYPE_CHECKING:
+    from triton.runtime import KernelInterface
 
 #: To the kernel's and the plain path's results, for one small input.
 Trial = Callable[[], tuple[Sequence[Tensor], Sequence[Tensor]]]
@@ -20,6 +25,15 @@ _failed: set[tuple[str, torch.device]] = set()
 
 
 def is_trusted(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
+    """If not, the caller takes its plain path."""
+    refuse_traced_launch()  # A trial would blame the kernel for that refusal.
+    has_passed = _verdict(name, variant, like, trial)
+    if not has_passed:
+        refuse_unfused(f"{name} on {like.device}, where it has not passed its trial")
+    return has_passed
+
+
+def _verdict(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
     """After one variant has failed, no new one of that name is tried."""
     key = name, variant, like.dtype, like.device
     if key not in _verdicts:
@@ -33,7 +47,7 @@ def is_trusted(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool
             warnings.warn(
                 f"proxtorch's {name} kernel {fault} on {like.device}, so plain PyTorch takes its "
                 "place, which is slower; please report this",
-                stacklevel=2,
+                stacklevel=3,
             )
     return _verdicts[key]
 
@@ -54,7 +68,7 @@ def _fault(trial: Trial) -> str | None:
 
 def sampler(like: Tensor) -> Callable[..., Tensor]:
     """Positive numbers of a given shape, the same in each run. The global seed is left alone."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator("cpu").manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
         uniform = torch.rand(shape, generator=generator, device="cpu")
@@ -63,6 +77,14 @@ def sampler(like: Tensor) -> Callable[..., Tensor]:
     return draw
 
 
-def on_device(x: Tensor) -> AbstractContextManager[Any]:
-    """Triton launches on the current device, in that device's current stream."""
-    return torch.cuda.device(x.device) if x.is_cuda else nullcontext()
+def launch(kernel: "KernelInterface", programs: int, *arguments: object, **options: int) -> None:
+    """The one place that hands tensors to Triton, which takes their addresses unchecked."""
+    refuse_traced_launch()
+    first, *others = (x for x in arguments if isinstance(x, Tensor))
+    for x in (first, *others):
+        address(x)
+        if x.device != first.device:
+            raise ValueError(f"a kernel was given tensors on both {first.device} and {x.device}")
+    # Triton launches on the current device, in that device's current stream.
+    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
+        kernel[(programs,)](*arguments, **options)

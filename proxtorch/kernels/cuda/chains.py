@@ -14,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from proxtorch.kernels import _chain_reference as reference
-from proxtorch.kernels.cuda._trial import is_trusted, on_device, sampler
+from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
 
 # One warp, so that each row's scratch has one owner.
 _BLOCK = 32
@@ -59,18 +59,17 @@ def _average_plainly(grad: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> T
     return reference.run_means(grad, reference.run_ends(u, lower, upper))
 
 
-def _run(launch: Callable[..., None], plain: Any, inputs: tuple[Tensor, ...], out: Tensor) -> None:
+def _run(fused: Callable[..., None], plain: Any, inputs: tuple[Tensor, ...], out: Tensor) -> None:
     def trial() -> Any:
         draw = sampler(out)
         x, lower, upper = draw(2, 19, 13), -draw(2, 19, 12) / 4, draw(2, 19, 12) / 4
         lower[0, ::2] = -math.inf
         small, found = (*(x, x.round())[: len(inputs) - 2], lower, upper), torch.empty_like(x)
-        launch(*small, found)
+        fused(*small, found)
         return [found], [plain(*small)]
 
-    if is_trusted("chain", launch, out, trial):
-        with on_device(out):
-            launch(*inputs, out)
+    if is_trusted("chain", fused, out, trial):
+        fused(*inputs, out)
     else:
         out.copy_(plain(*inputs))
 
@@ -87,12 +86,12 @@ def _launch_solve(x: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
     programs = max(min(triton.cdiv(x.shape[:2].numel(), _BLOCK), _MOST_SCRATCH // each), 1)
     lanes = min(_BLOCK, x.shape[:2].numel())
     work = x.new_empty(programs * lanes * 6 * x.shape[2], dtype=torch.float64)
-    _solve[(programs,)](work, lanes, *_strided(out, x, lower, upper), _BLOCK, num_warps=1)
+    launch(_solve, programs, work, lanes, *_strided(out, x, lower, upper), _BLOCK, num_warps=1)
 
 
 def _launch_average(grad: Tensor, u: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
     programs = triton.cdiv(u.shape[:2].numel(), _BLOCK)
-    _average[(programs,)](*_strided(out, grad, u, lower, upper), _BLOCK, num_warps=1)
+    launch(_average, programs, *_strided(out, grad, u, lower, upper), _BLOCK, num_warps=1)
 
 
 @triton.jit

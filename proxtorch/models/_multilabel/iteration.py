@@ -50,7 +50,9 @@ class Lifting(Iteration):
         room = 1 / _PRIMAL_STEP - (0 if problem.smoothing is None else 2)
         self.steps = _PRIMAL_STEP, room / (8 * load)
         fusable = problem.bound is None and not self.cones
-        self._kernels = find_kernels("multilabel", problem.slopes) if fusable else None
+        tensors = problem.slopes, problem.gaps, problem.linear, problem.potts, problem.smoothing
+        self._kernels = find_kernels("multilabel", *tensors) if fusable else None
+        self._splitting = splitting
 
     def start(self, init: State | None, guess: Tensor | None) -> State:
         slopes, problem = self.problem.slopes, self.problem
@@ -110,6 +112,11 @@ class Lifting(Iteration):
         inputs = problem.slopes, *(absent if w is None else w for w in weights)
         present = *(w is not None for w in weights), isinstance(problem, SimplexProblem)
         return self._kernels.Step(inputs, problem.gaps, present, self.steps)
+
+    def unfused(self) -> str:
+        if self.problem.bound is not None:
+            return "MultiLabel with a bound"
+        return f"MultiLabel with splitting={self._splitting!r} on {self.problem.slopes.device}"
 
     def levels(self, state: State) -> Tensor:
         return self.problem.project(state[0]) if self.cones else state[0]

@@ -93,7 +93,7 @@ class Descent(Iteration):
         self._pixel = _pixel_rule(fall if self.is_positive else None)
         self._is_settled, self._overshoot = False, 0.0
         self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
-        self._kernels = find_kernels("graph_descent", u)
+        self._kernels = find_kernels("graph_descent", u, seen.z, seen.known, neighbours, weights)
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
         self.bound = self._choose_bound()
         self._scaled_weights = weights if seen.operator is None else weights / self.bound
@@ -154,6 +154,9 @@ class Descent(Iteration):
         if self._kernels is None or self.seen.operator is not None:
             return None
         return self._fused_step((self.seen.z, self.weights), self.seen.known)
+
+    def unfused(self) -> str | None:
+        return None if self._kernels else f"NLTV's {self.penalty!r} on {self.weights.device}"
 
     def _fused_step(self, inputs: State, known: Tensor) -> Any:
         return self._fused_edges.step(inputs, known, self._pixel, self.numbers)

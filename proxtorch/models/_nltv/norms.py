@@ -37,5 +37,5 @@ class GraphNorms(Norms):
         return x if x.shape[2:] == (1, 1) else x.expand(-1, -1, *shape[2:]).flatten(2)[:, :, None]
 
     def kernel(self, u: Tensor) -> Callable[..., Any] | None:
-        kernels = find_kernels("graph_norms", u)
+        kernels = find_kernels("graph_norms", u, self.lam, self.neighbours, *self.extras)
         return kernels and kernels.step_maker(self.neighbours, len(u), self.is_linf)

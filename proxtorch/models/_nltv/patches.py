@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import first_order_only
+from proxtorch._backend import current_backend, resumed
+from proxtorch._gate import resolved
 from proxtorch.kernels import find_kernels
 
 
@@ -30,8 +32,11 @@ class Nearest(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, planes: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         ctx.kernels, ctx.search = find_kernels("patches", planes), search
+        ctx.backend = current_backend()
         if ctx.kernels and planes[0].numel() < 2**31:
-            taps, shifts = torch.tensor(search.taps), torch.tensor(search.shifts)
+            taps, shifts = (
+                torch.tensor(x, device=planes.device) for x in (search.taps, search.shifts)
+            )
             found = ctx.kernels.search(planes, search.margin, taps, shifts, *search[3:])
         else:
             ctx.kernels, found = None, _search(planes, search)
@@ -42,11 +47,14 @@ class Nearest(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
         (planes, neighbours), search = ctx.saved_tensors, ctx.search
-        if ctx.kernels is None:
-            return _pull_back(planes, search, neighbours, grads[1]), None
+        grad = resolved(grads[1])
+        with resumed(ctx.backend):
+            kernels = ctx.kernels and find_kernels("patches", planes, neighbours, grad)
+        if kernels is None:
+            return _pull_back(planes, search, neighbours, grad), None
         with torch.no_grad():
-            taps = torch.tensor(search.taps)
-            pulled = ctx.kernels.pull_back(planes, search.margin, taps, neighbours, grads[1])
+            taps = torch.tensor(search.taps, device=planes.device)
+            pulled = kernels.pull_back(planes, search.margin, taps, neighbours, grad)
         return first_order_only([pulled], [planes, grads[1]])[0], None
 
 

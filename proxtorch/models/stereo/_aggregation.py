@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch._backend import current_backend, resumed
+from proxtorch._gate import resolved
 from proxtorch.kernels import find_kernels
 
 
@@ -30,8 +32,8 @@ class _Spread(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, links: Tensor, dim: int) -> Tensor:
-        ctx.links, ctx.dim = links, dim
-        if x.shape[dim] > 1 and (kernels := find_kernels("aggregation", x)):
+        ctx.links, ctx.dim, ctx.backend = links, dim, current_backend()
+        if x.shape[dim] > 1 and (kernels := find_kernels("aggregation", x, links)):
             return kernels.spread(x, links.to(x.dtype), dim)
         # With `dim` first, each step of the recursion is on one block of memory.
         total = x.movedim(dim, 0).clone(memory_format=torch.contiguous_format)
@@ -45,4 +47,5 @@ class _Spread(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return _Spread.apply(grads[0], ctx.links, ctx.dim), None, None
+        with resumed(ctx.backend):
+            return _Spread.apply(resolved(grads[0]), ctx.links, ctx.dim), None, None

@@ -28,7 +28,7 @@ _OPTIONS = {
 
 _ROOT = Path(__file__).parents[4]
 # No code of these modules is ever compiled into a kernel.
-_HOST_ONLY = re.compile(r"proxtorch\.(_.*|kernels(\._fused)?|functional\._operator|.*\.disk)")
+_HOST_ONLY = re.compile(r"proxtorch\.(_.*|kernels|.*\.(_fused|_layout|_operator|disk))")
 
 
 @cache

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import lead, total
+from proxtorch.kernels import find_kernels
 from proxtorch.kernels._pixelwise import Neighbour, pixelwise
 from proxtorch.kernels._pointwise import confine, nonzero
 from proxtorch.models.stereo._continuous.linearisation import Linearised
@@ -108,6 +109,10 @@ class Refinement(Iteration):
         *on_u, lam = self._ascend(0, u_ahead, duals[0], state[-2])
         *on_v, beta = self._ascend(1, v_ahead, duals[1], state[-1])
         return u, v, *on_u, *on_v, *on_data, lam, beta
+
+    def unfused(self) -> str | None:
+        gain = self.data.gain
+        return None if find_kernels("pixelwise", gain) else f"ContinuousDisparity on {gain.device}"
 
     def _descend(self, j: int, x: Tensor, duals: Planes, on_data: Planes) -> Planes:
         across, down = duals
