@@ -29,6 +29,10 @@ class Iteration(ABC):
     def energy(self, state: State) -> Tensor:
         """Each sample's objective value."""
 
+    def least_residual(self, previous: State, state: State) -> Tensor | None:
+        """A cheap lower bound of `residual`, which spares it while it must be too large."""
+        return None
+
     def fused(self) -> FusedStep | None:
         """The same step as a kernel, if there is one for this device and back end."""
         return None

@@ -92,6 +92,10 @@ def run_to_tolerance(
     stopped = torch.zeros_like(counts, dtype=torch.bool)
     for steps in _looks(iteration, max_iter):
         progress = stepper.advance_to(steps, callback)
+        least = iteration.least_residual(stepper.previous, stepper.state)
+        if least is not None and steps < max_iter and (stopped | (least > tol)).all():
+            iteration.adapt(stepper.state, steps)
+            continue
         residuals = torch.where(stopped, residuals, progress.residual)
         counts = torch.where(stopped, counts, steps)
         finished = (residuals <= tol) | residuals.isnan()
