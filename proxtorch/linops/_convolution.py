@@ -29,7 +29,7 @@ class _Periodic(Operator):
         if pays and fits and (kernels := find_kernels("convolution", x, kernel)):
             return kernels.periodic(x, kernel, flip)
         response = transfer_function(kernel, x.shape, dims)
-        return filtered(x, response.conj() if flip else response, dims)
+        return filtered(x, response.conj_physical() if flip else response, dims)
 
     @staticmethod
     def gradients(
@@ -37,7 +37,7 @@ class _Periodic(Operator):
     ) -> Iterator[Tensor]:
         yield _Periodic.run(grad, kernel, dims, not flip)
         moved, still = (x, grad) if flip else (grad, x)
-        overlaps = filtered(moved, spectrum(still, dims).conj(), dims)
+        overlaps = filtered(moved, spectrum(still, dims).conj_physical(), dims)
         for dim in range(-dims, 0):
             overlaps = overlaps.index_select(dim, tap_places(kernel, dim, x.shape[dim]))
         yield overlaps
