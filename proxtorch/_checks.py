@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._context import is_readable
-from proxtorch._gate import is_freed
+from proxtorch._gate import is_distributed, is_freed
 
 Number = float | Tensor
 
@@ -93,6 +93,14 @@ def check_dense(name: str, x: Tensor) -> None:
         raise TypeError(f"{name} must be dense, got layout {x.layout}; convert it with .to_dense()")
     if is_freed(x):
         raise ValueError(f"{name} has no values, as its storage has been freed or cut short")
+
+
+def check_local(name: str, x: Tensor) -> None:
+    if is_distributed(x):
+        raise TypeError(
+            f"{name} is a DTensor, which a model cannot take; pass {name}.to_local() if it is "
+            f"sharded along the batch, and else {name}.full_tensor()"
+        )
 
 
 def check_floating(name: str, x: object) -> None:

@@ -71,14 +71,25 @@ def resolved(x: Tensor) -> Tensor:
     return x.clone() if x._is_zerotensor() else x.resolve_conj().resolve_neg()
 
 
+def is_distributed(x: Tensor) -> bool:
+    """Whether x is a DTensor, whose class takes seconds to import."""
+    return type(x) is not Tensor and hasattr(type(x), "full_tensor")
+
+
+def gathered(x: Tensor, beside: Tensor | None = None) -> Tensor:
+    """A DTensor can meet only another, so beside any other tensor it is gathered whole."""
+    if is_distributed(x) and (beside is None or not is_distributed(beside)):
+        return x.full_tensor()  # type: ignore[attr-defined]
+    return x
+
+
 def ordinary(x: Tensor) -> Tensor:
     """x's values, detached and in memory, for where it is too late to take the plain path."""
     if has_tangent(x):
         raise _refusal("a tensor with a forward-mode tangent")
     if _flaw(x) is None:
         return x.detach()
-    # A DTensor refuses to meet an ordinary tensor, so it has to be gathered first.
-    x = resolved(x.full_tensor() if hasattr(x, "full_tensor") else x).detach()
+    x = resolved(gathered(x)).detach()
     flaw = _flaw(x)
     if flaw is None:
         return x

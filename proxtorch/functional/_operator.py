@@ -12,6 +12,7 @@ from proxtorch._checks import (
     NOT_PLUS_INFINITY,
     Number,
     Range,
+    check_dense,
     check_floating,
     check_order,
 )
@@ -22,7 +23,7 @@ from proxtorch._context import (
     widened,
     working_dtype,
 )
-from proxtorch._gate import resolved
+from proxtorch._gate import gathered, is_distributed, resolved
 from proxtorch._library import OPERATORS, compiled, in_full_precision
 
 #: A value and what it may be.
@@ -63,11 +64,14 @@ class Operator(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         tensors = [value for value in inputs if isinstance(value, Tensor)]
         ctx.constants, ctx.backend = inputs[len(tensors) :], current_backend()
+        ctx.is_distributed = any(map(is_distributed, tensors))
         ctx.shapes = [tensor.shape for tensor in tensors]
         ctx.save_for_backward(*(output if isinstance(output, tuple) else [output]), *tensors)
 
     @classmethod
     def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if not ctx.is_distributed:
+            grads = tuple(map(gathered, grads))
         with resumed(ctx.backend):
             return cls.pull_back(ctx, *map(resolved, grads))
 
@@ -110,6 +114,9 @@ def collect(ctx: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None
 def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
     """A checked number or tensor, as a tensor of the real dtype that `like` is computed in."""
     value, allowed = parameter
+    if isinstance(value, Tensor):
+        check_dense(name, value)
+        value = gathered(value, like)
     if allowed is not None:
         allowed.check(name, value)
     dtype = working_dtype(like.real.dtype)

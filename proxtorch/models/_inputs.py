@@ -11,6 +11,7 @@ from proxtorch._checks import (
     check_dense,
     check_finite,
     check_floating,
+    check_local,
 )
 from proxtorch._context import is_readable, working_dtype
 from proxtorch.functional._operator import as_parameter
@@ -18,6 +19,7 @@ from proxtorch.functional._operator import as_parameter
 
 def check_image(name: str, image: Tensor, dims: int = 2) -> None:
     check_floating(name, image)
+    check_local(name, image)
     layout = "(B, C, H, W)" if dims == 2 else "(B, C, D, H, W)"
     if image.ndim != dims + 2:
         raise ValueError(
@@ -36,6 +38,7 @@ def observed(z: Tensor, mask: Tensor | None, dims: int = 2) -> tuple[Tensor, Ten
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask must be a tensor, got {type(mask).__name__}")
         check_dense("mask", mask)
+        check_local("mask", mask)
         check_broadcasts("mask", mask.shape, tuple(z.shape))
         if mask.dtype != torch.bool and is_readable(mask) and ((mask != 0) & (mask != 1)).any():
             raise ValueError(

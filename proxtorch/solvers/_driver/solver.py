@@ -8,6 +8,7 @@ from torch import Tensor
 
 from proxtorch._checks import POSITIVE, check_count, check_finite
 from proxtorch._context import wants_shapes_only
+from proxtorch._gate import gathered
 from proxtorch._warnings import ConvergenceWarning, warn
 from proxtorch._weights import Weighted
 from proxtorch.solvers._driver.implicit import attach_gradient
@@ -118,8 +119,9 @@ class Solver(Weighted):
         if residual.isnan().any():
             cause = "diverged to NaN; check the step sizes and the scale of the data"
         else:
+            worst = float(residual.max())
             cause = (
-                f"stopped at max_iter={self.max_iter} with residual {residual.max():.2g} above "
+                f"stopped at max_iter={self.max_iter} with residual {worst:.2g} above "
                 f"tol={self.tol:g}; raise max_iter or tol, and check that the problem is feasible"
             )
         count = f"{int(failed.sum())} of {len(failed)} samples"
@@ -144,4 +146,4 @@ def warm_start(init: State | None, cold: State) -> State:
         )
     for part in init:
         check_finite("init", part, "start from a result that did not diverge")
-    return tuple(part.to(like) for part, like in zip(init, cold, strict=True))
+    return tuple(gathered(part, like).to(like) for part, like in zip(init, cold, strict=True))
