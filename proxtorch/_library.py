@@ -1,7 +1,8 @@
 """Calls as single `torch.library` operators under `torch.compile`, and in float32 under autocast.
 
 The compiler then sees one node, however many steps it takes, and the fused kernels and custom
-gradients run inside it as they do eagerly. The node names the call by a digest of its structure.
+gradients run inside it as they do eagerly. The node names the call by a digest of its structure,
+and by a number that tells apart the calls whose classes or functions only share their names.
 """
 
 import hashlib
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from proxtorch._backend import backend, current_backend
 from proxtorch._context import shapes_only
-from proxtorch._structure import Structure, is_complete, put_together, take_apart
+from proxtorch._structure import Structure, code_in, is_complete, put_together, take_apart
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -109,14 +110,21 @@ class _Context(SimpleNamespace):
 
 
 _calls: dict[str, _Call] = {}
+#: For each digest, a number for each set of code by its ids. `_calls` keeps that code alive.
+_namesakes: dict[str, dict[tuple[int, ...], int]] = {}
 
 
 def _register(function: Any, arguments: Structure) -> str | None:
     if not is_complete(arguments):
         return None
     name = getattr(function, "__qualname__", function)
-    key = f"{name} {hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
-    _calls[key] = _Call(OPERATORS.get(function, function), arguments)
+    function = OPERATORS.get(function, function)
+    digest = f"{name} {hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
+    # The ids stay out of the key, or no other process could reuse the compiler's cache.
+    numbers = _namesakes.setdefault(digest, {})
+    number = numbers.setdefault(tuple(map(id, [function, *code_in(arguments)])), len(numbers))
+    key = f"{digest} {number}"
+    _calls[key] = _Call(function, arguments)
     return key
 
 

@@ -1,5 +1,9 @@
 """Operators and layers under `torch.compile`."""
 
+import operator
+from enum import Enum
+from types import MethodType
+
 import pytest
 import torch
 from helpers import blocks, exhaustive
@@ -89,9 +93,13 @@ def test_results_tolerances_and_changed_options():
 
 
 @pytest.mark.usefixtures("_no_cpu_kernels")
-def test_a_solver_may_be_built_inside():
+@pytest.mark.parametrize("compose", [T.Composed, operator.matmul])
+def test_a_solver_may_be_built_inside(compose):
+    if compose is operator.matmul and torch.__version__ < "2.14":
+        pytest.skip("an older Dynamo cannot trace @ between modules")
+
     def restore(z, weight):
-        objective = T.SquaredError(z) + T.L1(weight) @ linops.Differences()
+        objective = T.SquaredError(z) + compose(T.L1(weight), linops.Differences())
         return solvers.CondatVu(objective, iterations=3)(z)
 
     check(restore, [blocks(), torch.tensor(0.1).double()])
@@ -110,6 +118,97 @@ def test_a_closure_or_a_callback_breaks_the_graph_and_loses_nothing():
     layer = TotalVariation(0.1, iterations=2)
     check(lambda z: layer.solve(z, callback=steps.append).x, [blocks()], fullgraph=False)
     assert len(steps) == 4
+
+
+def _net(factor):
+    class Net(nn.Module):
+        def forward(self, x):
+            return factor * x
+
+    return Net()
+
+
+class _Holder(nn.Module):
+    def __init__(self, part):
+        super().__init__()
+        self.part = part
+
+    def forward(self, x):
+        return self.part.factor * x
+
+
+def _class(factor):
+    return _Holder(type("Part", (), {"factor": factor}))
+
+
+def _enum(factor):
+    return _Holder(Enum("Part", "ONE", type=type("Base", (), {"factor": factor})).ONE)
+
+
+def _lambda(factor):
+    return lambda x, factor=factor: factor * x
+
+
+def _keyword_default(factor):
+    return lambda x, *, factor=factor: factor * x
+
+
+def _method(factor):
+    return _net(factor).forward
+
+
+def _foreign_method(factor):
+    def forward(self, x):
+        return factor * x
+
+    return MethodType(forward, nn.Identity())
+
+
+def _denoising(denoiser):
+    return solvers.ForwardBackward(T.SquaredError(T.INPUT) + T.Denoiser(denoiser), iterations=2)
+
+
+@pytest.mark.parametrize(
+    "make", [_net, _class, _enum, _lambda, _keyword_default, _method, _foreign_method]
+)
+def test_a_compiled_layer_never_runs_its_namesakes_code(make):
+    """As when a notebook's cell is run again. The denoiser scales the input by its factor."""
+    z, factors = torch.rand(2, 5, requires_grad=True), (0.5, 0.1)
+    is_whole = make is not _foreign_method
+    layers = [
+        torch.compile(_denoising(make(factor)), backend="aot_eager", fullgraph=is_whole)
+        for factor in factors
+    ]
+    outputs = [layer(z) for layer in layers]
+    for layer, factor, output in zip(layers, factors, outputs, strict=True):
+        expected = _denoising(lambda x, factor=factor: factor * x)(z)
+        assert_close((output, layer(z)), (expected, expected))
+        assert_close(*(torch.autograd.grad(y.sum(), z) for y in (output, expected)))
+
+
+def test_an_attribute_that_only_one_layer_has():
+    class Net(nn.Module):
+        factor = 0.5
+
+        def forward(self, x):
+            return self.factor * x
+
+    plain, changed = Net(), Net()
+    changed.factor = 0.1
+    for net in plain, changed:
+        check(_denoising(net), [torch.rand(2, 5)])
+
+
+def test_namesakes_in_one_graph():
+    first, second = _denoising(_net(0.5)), _denoising(_net(0.1))
+    check(lambda z: first(z) - second(z), [torch.rand(2, 5)])
+
+
+@pytest.mark.parametrize("make", [_lambda, lambda factor: factor.mul], ids=["default", "method"])
+def test_a_tensor_hidden_in_a_callable_keeps_its_gradient(make):
+    for value in 0.5, 0.1:
+        factor = torch.tensor(value, requires_grad=True)
+        check(_denoising(make(factor)), [torch.rand(2, 5)], [factor], fullgraph=False)
 
 
 class _Product(solvers.TwoBlockProblem):
