@@ -1,12 +1,18 @@
 """Measures of image quality. Each gives one value a sample."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from proxtorch._checks import check_floating
+from proxtorch._context import working_dtype
 from proxtorch.models._noise import estimate_noise
 
 __all__ = ["bad_pixels", "disparity_error", "estimate_noise", "jaccard", "psnr", "snr", "ssim"]
+
+# SSIM's window is a Gaussian with a deviation of 1.5 pixels.
+_WINDOW = [math.exp(-((k / 1.5) ** 2) / 2) for k in range(-5, 6)]
 
 
 def psnr(x: Tensor, reference: Tensor) -> Tensor:
@@ -22,10 +28,37 @@ def snr(x: Tensor, reference: Tensor) -> Tensor:
 
 def ssim(x: Tensor, reference: Tensor) -> Tensor:
     """Mean structural similarity over 11×11 Gaussian windows, for images in [0, 1]."""
-    import kornia
-
     _check_pair(x, reference)
-    return kornia.metrics.ssim(x, reference, 11, padding="valid").flatten(1).mean(1)
+    if x.ndim != 4 or min(x.shape[2:]) < len(_WINDOW):
+        raise ValueError(
+            "x and reference must have shape (B, C, H, W) and hold SSIM's window of 11×11 "
+            f"pixels; got {tuple(x.shape)}"
+        )
+    dtype = torch.promote_types(x.dtype, reference.dtype)
+    a, b = x.to(working_dtype(dtype)), reference.to(working_dtype(dtype))
+    mean_a, mean_b = _local_mean(a), _local_mean(b)
+    product, squares = mean_a * mean_b, mean_a.square() + mean_b.square()
+    covariance = _local_mean(a * b) - product
+    variances = _local_mean(a.square() + b.square()) - squares
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
+    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
+    return (luminance * structure).flatten(1).mean(1).to(dtype)
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    """The mean under the window, wherever it fits.
+
+    A GPU may round a convolution's factors to TF32's ten bits, which would swamp a variance that is
+    the difference of two such means. A sum of shifted images keeps full precision.
+    """
+    weights = [weight / sum(_WINDOW) for weight in _WINDOW]
+    for dim in (-2, -1):
+        size = x.shape[dim] - len(weights) + 1
+        total = weights[0] * x.narrow(dim, 0, size)
+        for shift, weight in enumerate(weights[1:], 1):
+            total.add_(x.narrow(dim, shift, size), alpha=weight)
+        x = total
+    return x
 
 
 def jaccard(found: Tensor, reference: Tensor) -> Tensor:

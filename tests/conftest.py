@@ -12,6 +12,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Their own tensors stay on the CPU. The commands still pick a GPU for themselves.
 _FOR_THE_CPU = {"cli", "test_docs.py", "test_elementary.py", "test_io.py", "test_launch.py"}
+# They compare whole networks with values from a CPU. All others meet TF32, as users do.
+_WITHOUT_TF32 = {"learning", "test_fixed_steps.py"}
 
 
 def pytest_addoption(parser):
@@ -44,7 +46,8 @@ def _on_its_device(node):
     with pytest.MonkeyPatch.context() as patch, torch.device(name):
         patch.setattr(torch.Tensor, "numpy", lambda x, **options: to_numpy(x.cpu(), **options))
         patch.setattr(torch, "from_numpy", lambda array: from_numpy(array).to(name))
-        patch.setattr(torch.backends.cudnn, "allow_tf32", False)
+        if _WITHOUT_TF32 & set(node.path.parts[-2:]):
+            patch.setattr(torch.backends.cudnn, "allow_tf32", False)
         yield name
 
 

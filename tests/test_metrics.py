@@ -19,6 +19,19 @@ def test_against_scikit_image():
     assert ssim(noisy, CLEAN).item() == pytest.approx(expected, abs=1e-4)
 
 
+def test_ssim_of_a_batch_in_colour_and_its_gradient():
+    x, reference = torch.rand(2, 2, 3, 12, 14, dtype=torch.float64)
+    options = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}
+    expected = [
+        metrics.structural_similarity(a.numpy(), b.numpy(), channel_axis=0, **options)
+        for a, b in zip(x, reference, strict=True)
+    ]
+    assert ssim(x, reference).tolist() == pytest.approx(expected, abs=1e-12)
+    assert torch.autograd.gradcheck(ssim, (x.requires_grad_(), reference), fast_mode=True)
+    with pytest.raises(ValueError, match="window of 11"):
+        ssim(x[..., :10], reference[..., :10])
+
+
 def test_jaccard():
     found, truth = torch.tensor([[0.9, 0.6, 0.1], [0, 0, 0]]), torch.tensor([[1, 0, 1], [0, 0, 0]])
     assert jaccard(found, truth).tolist() == pytest.approx([1 / 3, 1])
