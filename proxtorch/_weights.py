@@ -1,5 +1,6 @@
 """Modules with named numeric weights, each of them fixed or learnable."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,6 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from proxtorch._checks import Number, Range, check_choice
+from proxtorch._context import widened
+
+_SINGLE = torch.finfo(torch.float32)
 
 
 class Weighted(nn.Module):
@@ -16,6 +20,9 @@ class Weighted(nn.Module):
     optimiser step can take it out of its range. A fixed Python number stays one, and so keeps
     double precision whatever the module is cast to. A state dict loads whether the weight was
     fixed or learned when it was saved.
+
+    MPS has no float64, so a state dict holds such a number in float32, and its exact value in the
+    metadata that `torch.save` keeps with it.
     """
 
     def __init__(self) -> None:
@@ -60,7 +67,7 @@ class Weighted(nn.Module):
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_ranges", ()):
             if name in self._numbers:
-                return torch.tensor(self._numbers[name], dtype=torch.float64)
+                return torch.tensor(self._numbers[name], dtype=torch.float64, device="cpu")
             if f"log_{name}" in self._parameters:
                 return super().__getattr__(f"log_{name}").exp() + self._ranges[name].low  # type: ignore[operator]
         return super().__getattr__(name)
@@ -82,8 +89,10 @@ class Weighted(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in self._numbers:
-            destination[prefix + name] = getattr(self, name)
+        for name, number in self._numbers.items():
+            destination[prefix + name] = _narrowed(number)
+        if self._numbers and hasattr(destination, "_metadata"):
+            destination._metadata.setdefault(prefix[:-1], {})["numbers"] = dict(self._numbers)
 
     def _load_from_state_dict(
         self,
@@ -95,8 +104,13 @@ class Weighted(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
+        saved = local_metadata.get("numbers", {})
         for name, allowed in self._ranges.items():
             key, log_key = prefix + name, f"{prefix}log_{name}"
+            is_saved_number = name in saved and key in state_dict and state_dict[key].ndim == 0
+            if is_saved_number and name not in self._numbers:
+                exact = _restored(state_dict[key], saved[name])
+                state_dict[key] = widened(state_dict[key]).new_tensor(exact)
             if f"log_{name}" in self._parameters:
                 if key in state_dict:
                     state_dict[log_key] = _log_above(name, state_dict.pop(key), allowed.low)
@@ -106,7 +120,8 @@ class Weighted(nn.Module):
             if name in self._numbers and key not in state_dict:
                 missing_keys.append(key)
             elif name in self._numbers and state_dict[key].ndim == 0:
-                setattr(self, name, state_dict.pop(key).item())
+                likely = saved.get(name, self._numbers[name])
+                setattr(self, name, _restored(state_dict.pop(key), likely))
             elif name in self._numbers:
                 setattr(self, name, state_dict[key].detach())
         super()._load_from_state_dict(
@@ -125,6 +140,23 @@ class Weighted(nn.Module):
             return f"{name}=<{tuple(value.shape)}>"
 
         return ", ".join(map(describe, self._ranges))
+
+
+def _narrowed(number: float) -> Tensor:
+    """In float32, unless it would overflow or vanish there."""
+    fits = number == 0 or _SINGLE.tiny <= abs(number) <= _SINGLE.max or math.isinf(number)
+    return torch.tensor(number, dtype=torch.float32 if fits else torch.float64, device="cpu")
+
+
+def _restored(stored: Tensor, likely: float) -> float:
+    """The number that was narrowed to `stored`.
+
+    That is `likely`, unless the entry was edited or its metadata was lost, as it is in safetensors.
+    The next best guess is a short decimal such as 0.1.
+    """
+    value = stored.item()
+    guesses = (likely, float(f"{value:.7g}")) if stored.dtype == torch.float32 else ()
+    return next((guess for guess in guesses if _narrowed(guess).item() == value), value)
 
 
 def _log_above(name: str, value: Tensor, floor: float) -> Tensor:

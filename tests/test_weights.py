@@ -1,6 +1,9 @@
 """Fixed and learned weights, and the state dicts that users have stored."""
 
+import io
+
 import pytest
+import safetensors.torch
 import torch
 
 from proxtorch import MumfordShah
@@ -28,6 +31,44 @@ def test_what_is_saved():
     assert MumfordShah(1, 1, learn=("lam", "beta")).state_dict().keys() == STORED[1].keys()
     with pytest.raises(RuntimeError, match=r"Missing key.*beta"):
         MumfordShah(1, 1).load_state_dict({"lam": torch.tensor(1.0)})
+
+
+def _reloaded(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+@pytest.mark.parametrize("number", [0.1, 25 / 255, 1 + 2**-50, 0.0, 1e-60, 1e60])
+@pytest.mark.parametrize("start", [1.0, torch.tensor(1.0).double()], ids=["number", "tensor"])
+def test_a_number_keeps_its_exact_value(number, start):
+    saved, loaded = (torch.nn.Sequential(MumfordShah(lam, 1)) for lam in (number, start))
+    loaded.load_state_dict(_reloaded(saved.state_dict()))
+    assert loaded[0].lam.item() == number
+
+
+def test_a_stored_double_keeps_its_exact_value():
+    layer = MumfordShah(0.1, 1)
+    layer.load_state_dict(STORED[0] | {"lam": torch.tensor(0.1 + 1e-12, dtype=torch.float64)})
+    assert layer.lam.item() == 0.1 + 1e-12
+
+
+def test_without_its_metadata_a_short_or_an_unchanged_number_is_still_exact():
+    state = safetensors.torch.load(safetensors.torch.save(MumfordShah(0.1, 1 / 3).state_dict()))
+    same, other = MumfordShah(1, 1 / 3), MumfordShah(1, 1)
+    same.load_state_dict(state)
+    other.load_state_dict(state)
+    assert (same.lam.item(), same.beta.item()) == (0.1, 1 / 3)
+    assert other.beta.item() == pytest.approx(1 / 3, rel=1e-7)
+
+
+@pytest.mark.parametrize("learn", [(), "lam"])
+def test_an_edited_entry_outranks_the_metadata(learn):
+    state, layer = MumfordShah(0.1, 1).state_dict(), MumfordShah(1, 1, learn=learn)
+    state["lam"] = torch.tensor(0.25)
+    layer.load_state_dict(state)
+    assert layer.lam.item() == pytest.approx(0.25)
 
 
 def test_loading_leaves_the_callers_tensor_alone():
