@@ -11,6 +11,7 @@ from torch import Tensor
 
 from proxtorch._checks import NONNEGATIVE, Number, check_floating
 from proxtorch._context import working_dtype
+from proxtorch._linalg import eigh, svd
 from proxtorch.functional._elementwise import Tensors
 from proxtorch.functional._groups import prepare_groups
 from proxtorch.functional._operator import Operator, cast_like
@@ -40,15 +41,11 @@ class _Factored(Operator):
         ctx.mark_non_differentiable(*output[1:])
 
 
-def _svd(x: Tensor) -> Tensors:
-    return tuple(torch.linalg.svd(x, full_matrices=False))
-
-
 class _Nuclear(_Factored):
     @staticmethod
     def forward(x: Tensor, gamma: Tensor) -> Tensors:
         x, poison = _screened(x)
-        left, values, right = _svd(x)
+        left, values, right = svd(x)
         return (
             (left * torch.relu(values[..., None, :] - gamma)) @ right + poison,
             left,
@@ -59,7 +56,7 @@ class _Nuclear(_Factored):
     @staticmethod
     def gradients(grad: Tensor, *rest: Tensor) -> Iterator[Tensor]:
         *factors, x, gamma = rest[4:]
-        left, values, right = _svd(_screened(x)[0]) if torch.is_grad_enabled() else factors
+        left, values, right = svd(_screened(x)[0]) if torch.is_grad_enabled() else factors
         kept = (values > gamma[..., 0]) | (gamma[..., 0] == 0)
         shrunk = torch.relu(values - gamma[..., 0])
         core = left.mT @ grad @ right.mT
@@ -78,7 +75,7 @@ class _Nuclear(_Factored):
 
 
 def _eigh(x: Tensor) -> Tensors:
-    return tuple(torch.linalg.eigh((x + x.mT) / 2))
+    return eigh((x + x.mT) / 2)
 
 
 class _Psd(_Factored):

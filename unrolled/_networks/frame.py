@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, fold, pixel_shuffle, unfold
 
 from proxtorch._context import working_dtype
+from proxtorch._linalg import matrix_exp
 from proxtorch.linops import LinearOperator
 from proxtorch.linops._base import Shape
 
@@ -28,7 +29,7 @@ class PatchTransform(nn.Module):
 
     def forward(self) -> Tensor:
         turn = self.turn.to(working_dtype(self.turn.dtype))
-        return torch.linalg.matrix_exp(turn - turn.T) @ self.cosines.to(turn)
+        return matrix_exp(turn - turn.T) @ self.cosines.to(turn)
 
 
 def _cosines(size: int) -> Tensor:
