@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 
-.PHONY: demo test test-all test-cuda lint notebooks benchmarks
+.PHONY: demo test test-exhaustive test-all test-oldest test-cuda lint notebooks benchmarks
 
 demo: .venv/has-demo
 	$(BIN)/proxtorch demo
@@ -9,8 +10,16 @@ demo: .venv/has-demo
 test: .venv/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not exhaustive"
 
+test-exhaustive: .venv/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m exhaustive
+
 test-all: .venv/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# The oldest imagecodecs reads 12-bit TIFFs, but cannot write the one that a test starts from.
+test-oldest: $(OLDEST)/has-test
+	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal -m "not exhaustive" \
+		--deselect "tests/test_io.py::test_tiff_samples[stored2-options2-expected2]"
 
 test-cuda: .venv/has-test
 	$(BIN)/pytest -q --device cuda
@@ -37,4 +46,10 @@ unexport PYTHONDONTWRITEBYTECODE
 .PRECIOUS: .venv/has-%
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+# Some of the oldest versions have no wheels for a Python later than 3.12.
+$(OLDEST)/has-test: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --constraint constraints-oldest.txt --editable ".[test]"
 	touch $@
