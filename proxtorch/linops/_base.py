@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from proxtorch._batch import lead
-from proxtorch._checks import FINITE, Number
+from proxtorch._checks import FINITE, Number, check_dense
 from proxtorch._context import is_readable
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_parameter
@@ -214,6 +214,7 @@ class Stack(LinearOperator):
 
 
 def check_rank(x: Tensor, dims: int, name: str = "x") -> None:
+    check_dense(name, x)
     if x.ndim <= dims:
         raise ValueError(
             f"{name} must have a batch dimension and {dims} more to act on, got {tuple(x.shape)}"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._checks import POSITIVE, check_count, check_finite
+from proxtorch._checks import POSITIVE, check_count, check_dense, check_finite
 from proxtorch._context import wants_shapes_only
 from proxtorch._gate import gathered
 from proxtorch._warnings import ConvergenceWarning, warn
@@ -138,6 +138,8 @@ def warm_start(init: State | None, cold: State) -> State:
         return cold
     if not isinstance(init, tuple | list) or not all(isinstance(part, Tensor) for part in init):
         raise TypeError(f"init must be the .state of an earlier result, got {type(init).__name__}")
+    for part in init:
+        check_dense("init", part)
     given, expected = ([tuple(part.shape) for part in state] for state in (init, cold))
     if given != expected:
         raise ValueError(

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from proxtorch._autodiff import first_order_only
 from proxtorch._backend import backend, current_backend, resumed
 from proxtorch._context import is_forward_mode, is_recording, is_transformed, stepping
+from proxtorch._gate import refuse_traced_launch
 from proxtorch.kernels._fused import FusedStep, packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
 from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
@@ -99,6 +100,7 @@ class _UnrollFused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_traced_launch()
         fused, size, saved = ctx.fused, len(grads), ctx.saved_tensors
         given = size + len(fused.inputs)
         marks = packed(saved[:size] + saved[given:])
