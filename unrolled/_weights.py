@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from proxtorch import NLTV, Disparity, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import PathLike
 from proxtorch.io._weight_files import is_shipped, read
+from proxtorch.models._image_model import ImageModel
 from proxtorch.models.stereo._default_cost import BlendedCost
 from unrolled import _storage
 from unrolled._networks.denoiser import LearnedDenoiser
@@ -60,7 +61,10 @@ def describe(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
             options[name] = value
         elif type(value) is not BlendedCost:
             raise TypeError(f"cannot save a layer with its own {name}; save its state_dict()")
-    return {"kind": kind.__name__, "options": options}, tensors
+    header: dict[str, Any] = {"kind": kind.__name__, "options": options}
+    if isinstance(model, ImageModel) and model._noise_of:
+        header["noise_of"] = dict(model._noise_of)
+    return header, tensors
 
 
 def _learned(layer: nn.Module) -> list[str]:
@@ -82,6 +86,8 @@ def build(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
             options[name] = build(value, _under(name, tensors))
     own = {name: x if x.ndim else x.item() for name, x in tensors.items() if "." not in name}
     layer = kind(**options, **own)
+    if isinstance(layer, ImageModel):
+        layer._noise_of = {name: float(x) for name, x in dict(header.get("noise_of", {})).items()}
     if kind is Unrolled:
         layer.log_factors.load_state_dict(_under("log_factors", tensors), assign=True)
     return layer

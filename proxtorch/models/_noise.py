@@ -1,6 +1,7 @@
 """The noise level, and weights from it by the laws that `benchmarks/fit_for_noise.py` fits."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,10 +25,30 @@ def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:
     return details.nanmedian(dim=1).values / _MEDIAN_OF_HALF_NORMAL
 
 
-def weights_for_noise(sigma: float, laws: dict[str, tuple[float, float]]) -> dict[str, float]:
-    """Each weight's law (a, p) gives a·(sigma/0.1)^p."""
-    NONNEGATIVE.check("sigma", sigma)
-    return {name: scale * (float(sigma) / 0.1) ** power for name, (scale, power) in laws.items()}
+class Law(NamedTuple):
+    """The weight scale·(σ/0.1)^power, for noise of deviation σ on a [0, 1] image."""
+
+    scale: float
+    power: float
+    #: The problem stays the same if the data are multiplied by s and the weight by s^degree.
+    degree: int
+    #: A lower noise level counts as this one.
+    least_noise: float = 0.0
+
+    def weight(self, sigma: float) -> float:
+        NONNEGATIVE.check("sigma", sigma)
+        return self.scale * (max(float(sigma), self.least_noise) / 0.1) ** self.power
+
+    def conversion(self, sigma: float, unit: Tensor) -> Tensor:
+        """The factor that takes `weight(sigma)` to the weight for data in this unit."""
+        if self.least_noise == 0:
+            return unit ** (self.degree - self.power)
+        change = (sigma / unit).clamp_min(self.least_noise) / max(sigma, self.least_noise)
+        return torch.where(unit == 1, 1.0, unit**self.degree * change**self.power)
+
+
+def weights_for_noise(sigma: float, laws: Mapping[str, Law]) -> dict[str, float]:
+    return {name: law.weight(sigma) for name, law in laws.items()}
 
 
 def has_operator(options: dict[str, Any]) -> bool:

@@ -1,7 +1,7 @@
 """The total variation layer."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -16,14 +16,14 @@ from proxtorch.functional._groups import norm
 from proxtorch.kernels import find_kernels
 from proxtorch.linops import Differences, LinearOperator
 from proxtorch.linops._differences import grid_spacing
-from proxtorch.models._inputs import weight_map
-from proxtorch.models._noise import has_operator, weights_for_noise
+from proxtorch.models._image_model import narrowed
+from proxtorch.models._noise import Law, has_operator, weights_for_noise
 from proxtorch.models._restoration.layer import Restoration
 from proxtorch.models._restoration.primal_dual import Norms, PrimalDual
 from proxtorch.solvers._driver import Callback, Result, State
 
-_NOISE_LAW = {"lam": (0.0712, 1.21)}
-_BLUR_LAW = {"lam": (0.0351, 1.60)}
+_NOISE_LAW = {"lam": Law(0.0712, 1.21, degree=1)}
+_BLUR_LAW = {"lam": Law(0.0351, 1.60, degree=1)}
 
 
 class GradientNorms(Norms):
@@ -107,9 +107,16 @@ class TotalVariation(Restoration):
 
     @classmethod
     def for_noise(cls, sigma: float, **options: Any) -> Self:
-        """A layer with a good weight for Gaussian noise of deviation `sigma` on a [0, 1] image."""
+        """A layer with a good weight for Gaussian noise of deviation `sigma`, in the data's unit.
+
+        `lam` is stored for a [0, 1] image, and each call converts it to each sample's own unit.
+        """
         weights = weights_for_noise(sigma, _BLUR_LAW if has_operator(options) else _NOISE_LAW)
-        return cls(**{**weights, "scale_by_channels": True, **options})
+        layer = cls(**{**weights, "scale_by_channels": True, **options})
+        return layer._fit_to_noise(sigma, options)
+
+    def _laws(self) -> Mapping[str, Law]:
+        return _NOISE_LAW if self.operator is None else _BLUR_LAW
 
     @one_operation
     def forward(
@@ -141,13 +148,13 @@ class TotalVariation(Restoration):
     ) -> Result:
         """Like calling the layer, with diagnostics."""
         fields = self._solve(*self._set_up(z, lam, mask, init), history, callback)
-        return Result(x=fields["state"][0].to(z.dtype), **fields)
+        return Result(x=fields["state"][0].to(z.dtype), **narrowed(fields, z))
 
     def _set_up(
         self, z: Tensor, lam: Number | None, mask: Tensor | None, init: State | None
     ) -> tuple[PrimalDual, State]:
         seen = self._observe(z, mask, self.dims)
-        weight = weight_map("lam", self._weight("lam") if lam is None else lam, seen.start)
+        weight = self._weight_for("lam", lam, seen.start, seen.filled)
         if self.scale_by_channels and self.couple_channels:
             weight = weight * math.sqrt(seen.start.shape[1])
         norms = GradientNorms(weight, self.spacing, self.isotropic, self.couple_channels)

@@ -13,12 +13,13 @@ from proxtorch._context import wants_shapes_only
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.metrics import estimate_noise
+from proxtorch.models._units import data_unit
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
 from unrolled._networks.inputs import check_noise_scale, checked_image
 from unrolled._networks.tiles import in_tiles
 
-# Below this a noise level is rounding. The networks see none outside `_SEEN`.
+# Below this share of the data's unit, noise is rounding. The networks see none outside `_SEEN`.
 _LEAST_NOISE, _SEEN = 1e-7, (3 / 255, 60 / 255)
 
 
@@ -57,15 +58,16 @@ class LearnedDenoiser(nn.Module):
 
     @one_operation
     def forward(self, z: Tensor, sigma: Number | None = None) -> Tensor:
-        """`sigma` is the noise's deviation, a scalar or (B,). By default it is estimated."""
+        """`sigma` is the noise's deviation in z's unit, a scalar or (B,), or else estimated."""
         transform = self.transform()
         image = checked_image("z", z, self.channels, transform)
         sigma = estimate_noise(image) if sigma is None else sigma
         noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
         check_noise_scale(noise, image)
-        level, margin = (noise.clamp(*_SEEN) / 0.1).log(), self.patch // 2
+        full_scale = data_unit(image)
+        level, margin = ((noise / full_scale).clamp(*_SEEN) / 0.1).log(), self.patch // 2
         # In these units, the noise in each coefficient has deviation 1.
-        unit = noise.clamp_min(_LEAST_NOISE) * (STRIDE / self.patch)
+        unit = noise.clamp_min(_LEAST_NOISE * full_scale) * (STRIDE / self.patch)
         noisy, restore = _extended(image, margin) / unit, partial(self._restore, transform, level)
         is_tracked = any(x.requires_grad for x in (noisy, *self.parameters()))
         if wants_shapes_only() or (is_tracked and torch.is_grad_enabled()):

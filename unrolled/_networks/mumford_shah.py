@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from proxtorch import MumfordShah
 from proxtorch._checks import check_count
 from proxtorch.models import MumfordShahResult
+from proxtorch.models._units import data_unit
 from proxtorch.solvers._driver import Callback, State
 from unrolled._networks.blocks import dilated_stack, silenced
 from unrolled._networks.inputs import checked_image, in_colour
@@ -48,10 +49,11 @@ class LearnedMumfordShah(nn.Module):
     def maps(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """λ and β, each (B, 1, H, W)."""
         image = checked_image("z", in_colour(z), 3, next(self.parameters()))
-        coarse = self.network(_contrasts(avg_pool2d(image, 2, ceil_mode=True)))
+        unit = data_unit(image)
+        coarse = self.network(_contrasts(avg_pool2d(image / unit, 2, ceil_mode=True)))
         logs = interpolate(coarse, image.shape[2:], mode="bilinear")
         lam, beta = (_FURTHEST * (logs / _FURTHEST).tanh()).exp().chunk(2, 1)
-        return lam * self.layer._weight("lam"), beta * self.layer._weight("beta")
+        return lam * unit.square() * self.layer._weight("lam"), beta * self.layer._weight("beta")
 
     def forward(self, z: Tensor, *, init: State | None = None) -> Tensor:
         lam, beta = self.maps(z)

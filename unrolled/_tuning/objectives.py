@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, lead
+from proxtorch._checks import Number
 from proxtorch.metrics import disparity_error
+from proxtorch.models._units import data_unit
 from unrolled._contours import soft_f_measure
 
 # Keeps a logarithm finite at a perfect result.
@@ -28,17 +30,19 @@ class Objective(NamedTuple):
     needs_result: bool = False
 
 
-def _decibels(error: Tensor) -> Tensor:
-    return 10 * (error + _TINY).log10().mean()
+def _decibels(error: Tensor, unit: Number = 1.0) -> Tensor:
+    return 10 * (error + _TINY * unit).log10().mean()
 
 
 def against_images(z: Tensor, clean: Tensor) -> Objective:
+    unit = data_unit(clean).flatten().square()
+
     def loss(u: Tensor) -> Tensor:
         if u.shape != clean.shape:
             raise ValueError(
                 f"clean has shape {tuple(clean.shape)}, but the layer gives {tuple(u.shape)}"
             )
-        return _decibels(flat(u - clean).square().mean(1))
+        return _decibels(flat(u - clean).square().mean(1), unit)
 
     return Objective((z,), loss)
 

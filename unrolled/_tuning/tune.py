@@ -22,6 +22,7 @@ from proxtorch._checks import (
 from proxtorch._context import working_dtype
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_per_sample
+from proxtorch.models._units import data_unit
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.inputs import check_noise_scale
 from unrolled._tuning import objectives
@@ -81,7 +82,7 @@ def tune(
     )
     if 0 < len(chosen) <= _MOST_TO_SEARCH:
         with torch.no_grad():
-            _search(chosen, _starts(tuned, chosen, noise, loss), loss)
+            _search(chosen, _starts(tuned, chosen, objective.inputs[0], noise, loss), loss)
     is_few = len(chosen) <= _MOST_TO_SEARCH and all(getattr(*w).numel() == 1 for w in chosen)
     steps = (0 if is_few and not others else _DESCENT_STEPS) if steps is None else steps
     if steps:
@@ -203,7 +204,11 @@ def _loss(
 
 
 def _starts(
-    layer: nn.Module, chosen: list[_Weight], noise: Tensor | None, loss: Callable[[], Tensor]
+    layer: nn.Module,
+    chosen: list[_Weight],
+    z: Tensor,
+    noise: Tensor | None,
+    loss: Callable[[], Tensor],
 ) -> list[Tensor]:
     """Each weight, moved to the scale that the noise suggests if its layer has a law for that."""
 
@@ -212,7 +217,11 @@ def _starts(
             options = {k: getattr(owner, k) for k in ("penalty", "equalize") if hasattr(owner, k)}
             usual = owner.for_noise(noise.mean().item(), **options)
             if name in usual._ranges and _is_gaussian_denoiser(owner):
-                return (value / value.mean() if value.any() else 1 + value) * usual._weight(name)
+                weight = usual._weight(name)
+                if name not in owner._noise_of:  # so no call will convert it to the data's unit
+                    law, unit = usual._laws()[name], data_unit(z).median()
+                    weight *= law.conversion(noise.mean().item(), unit).item()
+                return (value / value.mean() if value.any() else 1 + value) * weight
         if not value.any():
             raise ValueError(f"{name} must be above 0 to be tuned")
         return value

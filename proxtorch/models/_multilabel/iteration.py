@@ -14,6 +14,7 @@ from proxtorch.functional._groups import norm
 from proxtorch.kernels import find_kernels
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.kernels._pointwise import nonzero
+from proxtorch.models._certificates import relative_gap
 from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem, in_order
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
@@ -21,6 +22,8 @@ from proxtorch.solvers._driver.solver import warm_start
 # For weights near 1. The paper finds about the same.
 _PRIMAL_STEP = 0.2
 _NEWTON_STEPS = 50
+# No energy is left if it is this share of the least differences between costs, in so many rows.
+_NEGLIGIBLE, _ROWS = 1e-4, 16
 
 
 def _order_pairs(levels: Tensor, first: int) -> Tensor:
@@ -138,21 +141,36 @@ class Lifting(Iteration):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The duality gap, relative to the energy above each pixel's least cost."""
-        rounding = torch.finfo(state[0].dtype).eps * state[0].shape[1:].numel()
+        rounding, zero = self._rounding
         if hasattr(self._measurer, "measure"):
             gap, above = self._measurer.measure(state)
-            return ratio((gap - rounding).relu(), above)
+            return relative_gap(gap, above, rounding, zero)
         levels, duals, bound = self.levels(state), self._parts(state)[1], self.problem.bound
         pairs = list(zip(duals, self.problem.variations(), strict=True))
         work = torch.stack([total(y * D(levels)) for y, D in pairs]).sum(0)
-        gap = self.problem.vertex_gap(self._force(levels, duals), levels) - rounding
+        gap = self.problem.vertex_gap(self._force(levels, duals), levels)
         price, above = self._price(levels), self.problem.smooth_value(levels)
         if bound is None:
-            return ratio((gap + price - work).relu(), above + price)
+            return relative_gap(gap + price - work, above + price, rounding, zero)
         used = [flat(norm(y, (3,)) / nonzero(D.radius)).amax(1) for y, D in pairs]
         gap = gap + (torch.stack(used).amax(0) * bound - work).abs()
         excess = ratio(price - bound - rounding, bound + 1)
-        return torch.maximum(ratio(gap.relu(), above), excess)
+        return torch.maximum(relative_gap(gap, above, rounding, zero), excess)
+
+    @cached_property
+    def _rounding(self) -> tuple[Tensor, Tensor]:
+        """The gap that the levels' last digits can make, and the energy that counts as none."""
+        slopes = self.problem.slopes.detach()
+        eps, pixels = torch.finfo(slopes.dtype).eps, slopes.shape[1] * slopes.shape[3]
+        rounding = slopes.new_full((1,), eps * slopes.shape[1:].numel())
+        sizes = slopes[:, :: slopes.shape[1] // _ROWS + 1].abs()
+        margins = torch.where(sizes > 0, sizes, sizes.amax(2, keepdim=True)).amin(2)
+        # Under a large weight all costs are below the rounding, but they still choose the label.
+        negligible = _NEGLIGIBLE * pixels * flat(margins).mean(1)
+        if isinstance(self.problem, SimplexProblem):
+            return rounding, torch.where(negligible > 0, negligible.minimum(rounding), rounding)
+        cancelled = rounding + eps * pixels * flat(sizes.sum(2)).mean(1)
+        return rounding, torch.where(negligible > 0, negligible.minimum(cancelled), rounding)
 
     @cached_property
     def _measurer(self) -> Any:

@@ -15,16 +15,20 @@ from proxtorch._checks import (
     check_finite,
     check_floating,
 )
-from proxtorch._context import working_dtype
+from proxtorch._context import is_readable, widened, working_dtype
 from proxtorch._library import one_operation
 from proxtorch._memory import check_fits
 from proxtorch._warnings import warn
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import nonzero
+from proxtorch.models._image_model import narrowed
 from proxtorch.models._inputs import weight_map
 from proxtorch.models._multilabel.iteration import SPLITTINGS, Lifting
 from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem
 from proxtorch.solvers._driver import Callback, Result, Solver, State
+
+# In multiples of the mean weight: the costs that float32 can still sum, and those that forbid.
+_STEEP, _FORBIDDEN = 1e3, 1e9
 
 
 class MultiLabel(Solver):
@@ -120,7 +124,9 @@ class MultiLabel(Solver):
         iteration = self._set_up(cost, lam, bound, weights)
         first = iteration.start(init, _checked_start(start, cost))
         fields = self._solve(iteration, first, history, callback)
-        return Result(x=iteration.probabilities(fields["state"]).to(cost.dtype), **fields)
+        return Result(
+            x=iteration.probabilities(fields["state"]).to(cost.dtype), **narrowed(fields, cost)
+        )
 
     def _volumes_needed(self, like: Tensor) -> int:
         """About how many tensors of the costs' size a run without gradients adds."""
@@ -147,6 +153,11 @@ class MultiLabel(Solver):
             if value is not None and name not in self._ranges:
                 raise TypeError(f"this layer was made without {name}, so it takes none at the call")
         problem = self._problem(cost.to(like.dtype), lam, bound, weights)
+        if self.iterations is None and not self._on_simplex and _cancels(problem):
+            # Under a weight, no label that dear is ever chosen, whatever it costs beyond that.
+            wide = widened(cost)
+            ceiling = wide.amin(1, keepdim=True) + _FORBIDDEN * lead(problem.scale, wide)
+            problem = self._problem(wide.minimum(ceiling.detach()), lam, bound, weights)
         if self.iterations is None and problem.smoothing is None and problem.slopes.requires_grad:
             warn(
                 "MultiLabel's converged solution is nearly piecewise constant in the costs, so its "
@@ -199,6 +210,15 @@ def checked_labels(labels: Tensor | Sequence[float]) -> tuple[float, ...]:
     if isinstance(labels, str | bytes) or not values or any(b <= a for a, b in pairwise(values)):
         raise ValueError("labels must be a sequence of increasing numbers")
     return values
+
+
+def _cancels(problem: LiftedProblem) -> bool:
+    """Whether sums of the differences between costs would lose the digits that matter."""
+    slopes = problem.slopes.detach()
+    if not is_readable(slopes):
+        return False
+    steepest = torch.maximum(slopes.amax(2), -slopes.amin(2))
+    return bool((flat(steepest).mean(1) > _STEEP).any())
 
 
 def _check_cost(cost: Tensor) -> None:

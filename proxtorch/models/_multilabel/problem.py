@@ -12,6 +12,7 @@ from torch import Tensor
 from proxtorch._batch import flat, lead, total
 from proxtorch.functional import project_box, project_isotonic, project_simplex
 from proxtorch.functional._groups import norm
+from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._stencils import difference, difference_adjoint
 
 # The scale of a problem with no regularisation at all: any small one gives each pixel's best label.
@@ -78,7 +79,9 @@ class LiftedProblem:
         """The problem divided by its mean weight, so that the same steps suit every one."""
         weights = (linear, gaps.mean()), (potts, 1), (smoothing, 1)
         scale = sum((flat(w).mean(1) * n for w, n in weights if w is not None), cost.new_zeros(1))
-        scale, least = torch.where(scale > 0, scale, _UNREGULARISED), cost.amin(1)
+        least = cost.amin(1)
+        span = flat(cost.detach().amax(1) - least.detach()).mean(1)
+        scale = torch.where(scale > 0, scale, _UNREGULARISED * nonzero(100 * span).clamp_max(1))
         slopes = cls._slopes(cost.transpose(1, 2), least).contiguous().div_(lead(scale, cost))
         linear, potts, smoothing = (w if w is None else w / lead(scale, w) for w, _ in weights)
         bound = None if bound is None else bound.reshape(-1) / scale

@@ -14,6 +14,8 @@ class Gaussian:
     separable = True
     #: What a linearised term adds to the inverse step.
     curvature: Tensor | float = 0.0
+    #: Multiplying u and z by s multiplies the term by s^degree.
+    degree = 2
 
     def __init__(self, z: Tensor, mask: Tensor | None) -> None:
         self.z = z
@@ -37,6 +39,8 @@ class Gaussian:
 class Poisson(Gaussian):
     """The Kullback-Leibler divergence Σ u − z + z·log(z/u)."""
 
+    degree = 1
+
     def misfit(self, u: Tensor) -> Tensor:
         counted = self.z > 0
         quotient = torch.where(counted, self.z, 1) / torch.where(counted, u, 1)
@@ -48,6 +52,8 @@ class Poisson(Gaussian):
 
 class Impulse(Gaussian):
     """‖u − z‖₁."""
+
+    degree = 1
 
     def misfit(self, u: Tensor) -> Tensor:
         return (u - self.z).abs()

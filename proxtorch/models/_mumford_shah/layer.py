@@ -1,29 +1,32 @@
 """The Mumford-Shah layer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
 from proxtorch._library import one_operation
 from proxtorch.kernels import find_kernels
-from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed, weight_map
+from proxtorch.models._image_model import ImageModel, narrowed
+from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed
 from proxtorch.models._mumford_shah.data_terms import DATA_TERMS, make_data_term
 from proxtorch.models._mumford_shah.penalties import PENALTIES
-from proxtorch.models._mumford_shah.problem import MumfordShahProblem
-from proxtorch.models._noise import weights_for_noise
+from proxtorch.models._mumford_shah.problem import EdgeDescent, MumfordShahProblem
+from proxtorch.models._noise import Law, weights_for_noise
 from proxtorch.models._starts import fill_missing, median_3x3
-from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
+from proxtorch.models._units import contrast_unit, data_unit, with_enough_digits
+from proxtorch.solvers._driver import Callback, Iteration, Result, State
 from proxtorch.solvers._driver.solver import warm_start
-from proxtorch.solvers._two_block import PalmIteration, SlpamIteration
+from proxtorch.solvers._two_block import PalmIteration
 
 _NOISE_LAWS = {
-    "quadratic_l1": {"lam": (0.0174, 2.12), "beta": (1.28, 0.66)},
-    "l1": {"lam": (0.0193, 2.12), "beta": (1.16, 0.76)},
-    "l0": {"lam": (0.016, 2.78), "beta": (1.21, 0.78)},
-    "ambrosio_tortorelli": {"lam": (0.0158, 1.84), "beta": (1.34, 0.76)},
+    "quadratic_l1": {"lam": Law(0.0174, 2.12, degree=2), "beta": Law(1.28, 0.66, degree=0)},
+    "l1": {"lam": Law(0.0193, 2.12, degree=2), "beta": Law(1.16, 0.76, degree=0)},
+    "l0": {"lam": Law(0.016, 2.78, degree=2), "beta": Law(1.21, 0.78, degree=0)},
+    "ambrosio_tortorelli": {"lam": Law(0.0158, 1.84, degree=2), "beta": Law(1.34, 0.76, degree=0)},
 }
 
 
@@ -38,7 +41,7 @@ def edge_strength(edges: Tensor) -> Tensor:
     return edges.flatten(-4, -3).amax(-3, keepdim=True)
 
 
-class MumfordShah(Solver):
+class MumfordShah(ImageModel):
     """Smooths an image and finds its contours together, as a critical point (u, e) of
 
         L(u) + beta·Σ (1 − e)²|Du|² + lam·R(e).
@@ -103,10 +106,17 @@ class MumfordShah(Solver):
 
     @classmethod
     def for_noise(cls, sigma: float, **options: Any) -> Self:
-        """A layer with good weights for Gaussian noise of deviation `sigma` on a [0, 1] image."""
+        """A layer with good weights for Gaussian noise of deviation `sigma`, in the data's unit.
+
+        They are stored for a [0, 1] image, and each call converts them to each sample's own unit.
+        """
         penalty = options.get("penalty", "quadratic_l1")
         check_choice("penalty", penalty, PENALTIES)
-        return cls(**{**weights_for_noise(sigma, _NOISE_LAWS[penalty]), **options})
+        layer = cls(**{**weights_for_noise(sigma, _NOISE_LAWS[penalty]), **options})
+        return layer._fit_to_noise(sigma, options)
+
+    def _laws(self) -> Mapping[str, Law]:
+        return _NOISE_LAWS[self.penalty]
 
     @one_operation
     def forward(
@@ -141,7 +151,7 @@ class MumfordShah(Solver):
         """Like calling the layer, with the edges and diagnostics."""
         fields = self._solve(*self._set_up(z, lam, beta, mask, init), history, callback)
         u, e = fields["state"]
-        return MumfordShahResult(x=u.to(z.dtype), edges=e.to(z.dtype), **fields)
+        return MumfordShahResult(x=u.to(z.dtype), edges=e.to(z.dtype), **narrowed(fields, z))
 
     def _set_up(
         self,
@@ -154,13 +164,34 @@ class MumfordShah(Solver):
         z, mask = observed(z, mask)
         if self.data_term == "poisson":
             check_counts(z)
-        lam = weight_map("lam", self._weight("lam") if lam is None else lam, z)
-        beta = weight_map("beta", self._weight("beta") if beta is None else beta, z)
+        # A hole or an impulse left in the start would be fenced in by edges, and stay.
+        filled = z if mask is None else fill_missing(z, mask)
+        if self.iterations is None:
+            z = with_enough_digits(z, filled)
+            filled, mask = filled.to(z), None if mask is None else mask.to(z)
+        lam = self._weight_for("lam", lam, z, filled)
+        beta = self._weight_for("beta", beta, z, filled)
         blur = blur_for(self.blur, z) if "blur" in self._ranges else None
         data = make_data_term(self.data_term, z, mask, blur)
+        gain: Number = 1.0
+        if self.iterations is None and blur is not None:
+            gain = _unusual_gain(blur)
+            filled = filled / gain
+        # A fixed number of steps is itself the model, so there all [0, 1] images have one unit.
+        unit = (contrast_unit if self.iterations is None else data_unit)(filled)
         penalty = PENALTIES[self.penalty]
-        problem = MumfordShahProblem(data, lam, beta, penalty, self.eps, self.shared_edges)
-        u, e = warm_start(init, self._cold_start(z, mask))
+        problem = MumfordShahProblem(
+            data,
+            lam,
+            beta,
+            penalty,
+            self.eps,
+            self.shared_edges,
+            unit=unit,
+            gain=gain,
+            is_linearised=self.solver == "palm",
+        )
+        u, e = warm_start(init, self._cold_start(filled))
         start = u, e if init is None else e.clamp(0, 1)
         if self.solver == "palm":
             return PalmIteration(problem), start
@@ -169,18 +200,19 @@ class MumfordShah(Solver):
         fused = kernels and kernels.Step(
             z, weights, mask, self.data_term, self.penalty, self.eps, self.shared_edges
         )
-        iteration = SlpamIteration(problem, fused)
-        iteration.check_every = 20
-        return iteration, start
+        return EdgeDescent(problem, fused), start
 
-    def _cold_start(self, z: Tensor, mask: Tensor | None) -> State:
-        # A hole or an impulse left in the start would be fenced in by edges, and stay.
-        u = z if mask is None else fill_missing(z, mask)
-        if self.data_term == "l1":
-            u = median_3x3(u)
+    def _cold_start(self, z: Tensor) -> State:
+        u = median_3x3(z) if self.data_term == "l1" else z
         batch, channels, height, width = z.shape
         groups = 1 if self.shared_edges else channels
         return u, z.new_full((width,), self.initial_edges).expand(batch, groups, 2, height, width)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, penalty={self.penalty!r}"
+
+
+def _unusual_gain(blur: Tensor) -> Tensor:
+    """What the blur multiplies a flat image by; or 1 if that is near 1, or the blur removes it."""
+    gain, size = (x.detach().sum((-2, -1)).mean() for x in (blur, blur.abs()))
+    return torch.where(((gain > 0.5) & (gain < 2)) | (gain.abs() <= size / 8), 1.0, gain)

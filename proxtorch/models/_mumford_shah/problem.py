@@ -11,6 +11,7 @@ from proxtorch.models._mumford_shah.data_terms import Gaussian
 from proxtorch.models._mumford_shah.penalties import Penalty
 from proxtorch.solvers import TwoBlockProblem
 from proxtorch.solvers._driver import State
+from proxtorch.solvers._two_block import SlpamIteration
 
 # The gradient in u is 16β-Lipschitz. The data terms are convex, so any inverse step above 8β
 # lowers the energy, and 10β is the one that damps noise fastest.
@@ -18,20 +19,43 @@ _INVERSE_STEP = 10
 _EDGE_DAMPING = 1e-3
 # Keeps the steps finite where β is zero.
 _FLOOR = 1e-3
+# In the image's unit. Only an outlier makes a larger jump.
+_LARGEST_JUMP = 8.0
+# The energy's error is about the square of the forces' imbalance, so that counts for a tenth.
+_FORCE_SLACK = 0.1
+# An edge's step is long enough if its inverse is within this many times the edge's price.
+_PRICE_SLACK = 100.0
 
 
 class MumfordShahProblem(TwoBlockProblem):
-    """L(u) + Σ β(1 − e)²|Du|² + Σ λR(e), with λ and β shaped like (B, 1, H, W)."""
+    """L(u) + Σ β(1 − e)²|Du|² + Σ λR(e), with λ and β shaped like (B, 1, H, W).
+
+    `unit` is the image's and `gain` the blur's; the constants above are for 1 and 1.
+    `is_linearised` says that e takes PALM's gradient steps.
+    """
 
     def __init__(
-        self, data: Gaussian, lam: Tensor, beta: Tensor, penalty: Penalty, eps: float, shared: bool
+        self,
+        data: Gaussian,
+        lam: Tensor,
+        beta: Tensor,
+        penalty: Penalty,
+        eps: float,
+        shared: bool,
+        *,
+        unit: Tensor,
+        gain: Number,
+        is_linearised: bool,
     ) -> None:
         self.data, self.edge_penalty, self.eps, self.shared = data, penalty, eps, shared
         # With the edges' dimension for the two directions.
         self.lam, self.beta = lam[:, :, None], beta[:, :, None]
-        c = _INVERSE_STEP * _incident_mean(beta) + _FLOOR
+        self.unit, self.is_linearised = unit[:, :, None], is_linearised
+        #: The size of the data term's curvature.
+        self.stiffness = gain**2 * unit ** (data.degree - 2)
+        c = _INVERSE_STEP * _incident_mean(beta) + _FLOOR * self.stiffness
         diffusivity = 16 * eps * _incident_mean(lam) if penalty.diffuses else 0.0
-        self.d = _EDGE_DAMPING * c + diffusivity
+        self.d = _EDGE_DAMPING * unit.square() * c + diffusivity
         self.c = (c if data.separable else c.amax(dim=(2, 3), keepdim=True)) + data.curvature
 
     def coupling(self, x: Tensor, y: Tensor) -> Tensor:
@@ -52,7 +76,12 @@ class MumfordShahProblem(TwoBlockProblem):
         return self.data.prox(x, torch.as_tensor(step))
 
     def step_y(self, x: Tensor) -> Tensor:
-        lipschitz = (2 * self.beta * self._jumps(x)).amax(dim=(1, 2, 3, 4), keepdim=True)
+        jumps = self._jumps(x)
+        pull = 2 * self.beta * jumps
+        # A hot pixel's edges take their own steps, as theirs would freeze all the others.
+        is_usual = jumps <= x.shape[1] * (_LARGEST_JUMP * self.unit).square()
+        common = (pull * is_usual).amax(dim=(1, 2, 3, 4), keepdim=True)
+        lipschitz = torch.where(is_usual, common, pull)
         return 1 / (lipschitz + self.d[:, :, None])
 
     def grad_y(self, x: Tensor, y: Tensor) -> Tensor:
@@ -67,12 +96,21 @@ class MumfordShahProblem(TwoBlockProblem):
         return self.prox_y((pull + d * y - self._diffusion(y)) * step, step)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        """The larger of u's gradient mapping, relative to u, and e's change; both as RMS."""
-        u, e = state
-        # A change in the last digit is rounding, however large c is.
-        rounding = torch.finfo(u.dtype).eps * self.c.amax(dim=(1, 2, 3))
-        image = ratio(rms((u - previous[0]).mul_(self.c)), rms(u)) - rounding
-        return torch.maximum(image, rms(e - previous[1]))
+        """The larger of the relative imbalance of the forces on u, and how far e still moves."""
+        (u, e), lam = state, self.lam
+        smoothing = gradient_adjoint(2 * self.beta * (1 - e).square() * gradient(u))
+        # Between the edges of a clean cartoon no force is left, but the edges still have a price.
+        priced = _FORCE_SLACK * rms((lam * self.stiffness[:, :, None]).sqrt() * e)
+        # A change in a pixel's last digit is rounding, however large c is.
+        moved = ((u - previous[0]).abs() - torch.finfo(u.dtype).eps * u.abs()).relu()
+        imbalance = ratio(rms(self.c * moved), rms(smoothing) + priced)
+        return torch.maximum(_FORCE_SLACK * imbalance, rms(self._lag(u) * (e - previous[1])))
+
+    def _lag(self, u: Tensor) -> Tensor:
+        """By what factor each edge's step is too short for the forces on it."""
+        own = 2 * self.beta * self._jumps(u) + _PRICE_SLACK * self.lam
+        inverse_step = 1 / self.step_y(u) if self.is_linearised else self.d[:, :, None]
+        return torch.where(self.lam > 0, ratio(inverse_step, own), 1.0).clamp_min(1)
 
     def _jumps(self, u: Tensor) -> Tensor:
         squares = gradient(u).square()
@@ -82,6 +120,15 @@ class MumfordShahProblem(TwoBlockProblem):
         if not self.edge_penalty.diffuses:
             return 0.0
         return 2 * self.eps * gradient_adjoint(self.lam[:, :, None] * gradient(e))
+
+
+class EdgeDescent(SlpamIteration):
+    """SL-PAM, whose step is so cheap that the residual is worth skipping."""
+
+    check_every = 20
+
+    def least_residual(self, previous: State, state: State) -> Tensor:
+        return rms(state[1] - previous[1])
 
 
 def _incident_mean(weight: Tensor) -> Tensor:

@@ -21,11 +21,11 @@ from proxtorch.kernels._pointwise import confine, nonzero
 from proxtorch.linops._nonlocal import AlongEdges
 from proxtorch.models._nltv.edge_terms import edge_term
 from proxtorch.models._nltv.separated import separated
-from proxtorch.models._restoration.observation import Observation
+from proxtorch.models._restoration.observation import NoiseBall, Observation
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
 
-# A divergence's pixels stay above this, where it is smooth.
+# A divergence's pixels stay above this share of the image's unit, where it is smooth.
 _FLOOR = 1e-8
 # They start above this fraction of the image's mean, and fall by at most this factor a step.
 _DARKEST_START, _STEEPEST_FALL = 1e-3, 0.5
@@ -36,6 +36,10 @@ _STEEPEST_CHI2_FALL = 0.8
 _OVERSHOOT = 0.8
 # These two affect only the speed, and were tuned on photographs.
 _GUESSED_CONVEXITY, _BALL_STIFFNESS = 0.01, 0.15
+# The energy's error is about the square of the forces' imbalance, so that counts for a fifth.
+_FORCE_SLACK = 0.2
+# Rounding excuses at most this share of the forces, unless they are within this many last digits.
+_MOST_EXCUSED, _LAST_DIGITS = 0.03, 100
 
 
 @cache
@@ -49,7 +53,8 @@ def _pixel_rule(fall: float | None) -> Any:
         known: Tensor,
         slope: Tensor,
         curvature: Tensor,
-        low: float,
+        low: Number,
+        black: Number,
         high: float,
         convexity: float,
         most_momentum: float,
@@ -59,7 +64,7 @@ def _pixel_rule(fall: float | None) -> Any:
             if fall is not None:
                 x = torch.where(x < fall * before, fall * before, x)
                 # Black stays put in the derivative, which would otherwise have no solution there.
-                x = torch.where(x < low + _FLOOR / 1000, low, x)
+                x = torch.where(x < black, low, x)
             return confine(x, low, high)
 
         stiffness = nonzero(known + 2 * curvature)
@@ -88,7 +93,13 @@ class Descent(Iteration):
         self.seen, self.penalty, self.alpha, u = seen, penalty, alpha, seen.start
         self.weights, self.edges = weights, AlongEdges(neighbours)
         self.edge, self.is_positive = edge_term(penalty, alpha), penalty != "squared"
-        self.low = max(seen.low, _FLOOR) if self.is_positive else seen.low
+        self.unit = seen.unit * seen.stretch
+        floor = _FLOOR * self.unit
+        self.low = (
+            floor.clamp_min(seen.low) if self.is_positive else torch.full_like(floor, seen.low)
+        )
+        #: The least value of a pixel, and the value below which it counts as that.
+        self._darkest: State = self.low, self.low + floor / 1000
         fall = _STEEPEST_CHI2_FALL if penalty == "chi2" else _STEEPEST_FALL
         self._pixel = _pixel_rule(fall if self.is_positive else None)
         self._is_settled, self._overshoot = False, 0.0
@@ -100,6 +111,7 @@ class Descent(Iteration):
         if self._kernels:
             form = separated(penalty, alpha)
             self._fused_edges = self._kernels.Edges(neighbours, self._scaled_weights, u, form)
+            self._darkest = tuple(map(self._fused_edges.spread, self._darkest))
 
     def _choose_bound(self) -> Number:
         return 1.0 if self.seen.operator is None else self.seen.gain.square()
@@ -109,14 +121,14 @@ class Descent(Iteration):
         if self.is_positive:
             u = torch.maximum(u, _DARKEST_START * lead(flat(u).abs().mean(1), u))
         u, y, *rest = warm_start(init, self.cold(u))
-        return u.clamp(self.low, self.seen.high), y.clamp(self.low, self.seen.high), *rest
+        return *(x.clamp(min=self.low).clamp(max=self.seen.high) for x in (u, y)), *rest
 
     def cold(self, u: Tensor) -> State:
         return u, u
 
-    def numbers(self, k: int) -> tuple[float, ...]:
+    def numbers(self, k: int) -> tuple[Number, ...]:
         pace = (1.0, 0.0) if self._is_settled else (k / (k + 3), self._overshoot)
-        return self.low, self.seen.high, self.convexity, *pace
+        return *self._darkest, self.seen.high, self.convexity, *pace
 
     def adapt(self, state: State, steps: int) -> None:
         """Only a run to a tolerance overshoots, as a fixed number of steps is itself the model."""
@@ -180,22 +192,34 @@ class Descent(Iteration):
         return self._fused_edges.slope(u) if self._kernels else self._add_up(u)[0]
 
     def residual(self, previous: State, state: State) -> Tensor:
-        """The projected gradient, relative to the data. For denoising it bounds the error."""
-        u = state[0]
-        change = self._projected_step(u, self._data_slope(u))
-        return ratio(change, length(self.seen.start) + length(u)) * 2
+        """The projected gradient, relative to the forces that must balance."""
+        seen, u = self.seen, state[0]
+        misfit = seen.known * (seen.predict(u) - seen.z)
+        if seen.operator is None:
+            return self._imbalance(u, misfit, length(misfit))
+        return self._imbalance(
+            u, seen.operator.adjoint(misfit, u.shape), length(misfit / seen.gain)
+        )
 
-    def _projected_step(self, u: Tensor, data_slope: Tensor) -> Tensor:
-        moved = u - data_slope / self.bound - self.slope(u)
-        change = (u - moved.clamp(self.low, self.seen.high)).abs()
-        if self.is_positive:  # a divergence's slope has a rounding error that grows towards black
-            change = (change - self._rounding * (1 + u.log().abs())).relu()
-        return length(change)
+    def _imbalance(self, u: Tensor, data_slope: Tensor, misfit: Tensor) -> Tensor:
+        """(B,). `misfit` is the size of the data's pull, in the unit of u."""
+        slope, eps = self.slope(u), torch.finfo(u.dtype).eps
+        net = confine(data_slope / self.bound + slope, u - self.seen.high, u - self.low).abs()
+        forces = misfit + length(slope)
+        left = length((net - eps * self._sensitivity(u)).relu())
+        is_exact = misfit <= _LAST_DIGITS * eps * length(u.abs() + self.unit)
+        left = torch.where(is_exact, left, left.maximum(length(net) - _MOST_EXCUSED * forces))
+        return _FORCE_SLACK * ratio(left, forces)
+
+    def _sensitivity(self, u: Tensor) -> Tensor:
+        """The error in each pixel's gradient that a relative error of 1 in its terms would make."""
+        # A divergence's slope is a difference of logarithms, which grow towards black.
+        size = 1 + u.log().abs() if self.is_positive else u.abs()
+        return self._ties * size + (self.seen.known if self.seen.operator is None else 1) * u.abs()
 
     @cached_property
-    def _rounding(self) -> Tensor:
-        weights = self._scaled_weights.detach()
-        return 4 * torch.finfo(weights.dtype).eps * weights.sum(1, keepdim=True)
+    def _ties(self) -> Tensor:
+        return 4 * self._scaled_weights.detach().sum(1, keepdim=True)
 
 
 class BallDescent(Descent):
@@ -219,8 +243,8 @@ class BallDescent(Descent):
     def cold(self, u: Tensor) -> State:
         return u, u, torch.zeros_like(self.seen.z)
 
-    def numbers(self, k: int) -> tuple[float, ...]:
-        return self.low, self.seen.high, 1.0, 0.0, 0.0
+    def numbers(self, k: int) -> tuple[Number, ...]:
+        return *self._darkest, self.seen.high, 1.0, 0.0, 0.0
 
     def step(self, state: State, k: int) -> State:
         old, y, q = state
@@ -230,10 +254,12 @@ class BallDescent(Descent):
         return u, y, self.seen.ascend(q, 2 * u - old, self.sigma)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        """The larger of the relative projected gradient and the constraint's error."""
-        u, _, q = state
-        assert self.seen.operator is not None
-        change = self._projected_step(u, self.seen.operator.adjoint(q, u.shape))
-        change = torch.maximum(change, length((q - previous[2]) / (self.sigma * self.seen.gain)))
-        relative = ratio(change, length(self.seen.start) + length(u)) * 2
-        return torch.maximum(relative, self.seen.excess(u))
+        """The largest of the forces' imbalance, the dual's change and the constraint's error."""
+        seen, (u, _, q) = self.seen, state
+        assert isinstance(seen, NoiseBall)
+        assert seen.operator is not None
+        reach = seen.radius / seen.gain.flatten()
+        imbalance = self._imbalance(u, seen.operator.adjoint(q, u.shape), reach)
+        rounding = torch.finfo(u.dtype).eps * seen.z.abs()
+        moved = ratio(length(((q - previous[2]).abs() / self.sigma - rounding).relu()), seen.radius)
+        return imbalance.maximum(_FORCE_SLACK * moved).maximum(seen.excess(u))

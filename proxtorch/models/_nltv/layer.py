@@ -1,6 +1,6 @@
 """The NLTV layer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,11 +12,13 @@ from proxtorch._library import one_operation
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import LinearOperator, NonlocalGraph
+from proxtorch.models._image_model import narrowed
 from proxtorch.models._inputs import weight_map
 from proxtorch.models._nltv import objectives, presets
 from proxtorch.models._nltv.descent import BallDescent, Descent
 from proxtorch.models._nltv.norms import GraphNorms
 from proxtorch.models._nltv.similarity import PatchSimilarity
+from proxtorch.models._noise import Law
 from proxtorch.models._restoration.layer import Restoration
 from proxtorch.models._restoration.observation import NoiseBall, Observation
 from proxtorch.models._restoration.primal_dual import PrimalDual
@@ -124,10 +126,16 @@ class NLTV(Restoration):
 
     @classmethod
     def for_noise(cls, sigma: float, **options: Any) -> Self:
-        """A layer with good weights for Gaussian noise of deviation `sigma` on a [0, 1] image."""
-        return cls(
-            **{"lam": presets.weight(sigma, options), "noise": sigma, "equalize": True, **options}
-        )
+        """A layer with good weights for Gaussian noise of deviation `sigma`, in the data's unit.
+
+        `lam` is stored for a [0, 1] image, and each call converts it to each sample's own unit.
+        """
+        usual = {"lam": presets.weight(sigma, options), "noise": sigma, "equalize": True}
+        return cls(**(usual | options))._fit_to_noise(sigma, options)
+
+    def _laws(self) -> Mapping[str, Law]:
+        law = presets.weight_law(self.penalty, self.operator is not None, self.equalize)
+        return {"lam": law} if self._form == "lam" else {}
 
     @one_operation
     def forward(
@@ -165,7 +173,8 @@ class NLTV(Restoration):
         """Like calling the layer, with the graph and diagnostics."""
         iteration, start, graph = self._set_up(z, mask, guide, graph, init, weight)
         fields = self._solve(iteration, start, history, callback)
-        return NLTVResult(x=_image(iteration, fields["state"]).to(z.dtype), graph=graph, **fields)
+        x = _image(iteration, fields["state"]).to(z.dtype)
+        return NLTVResult(x=x, graph=graph, **narrowed(fields, z))
 
     @one_operation
     def build_graph(
@@ -190,6 +199,7 @@ class NLTV(Restoration):
             lam = lead(presets.guide_weight(seen, noise), seen.start)
             estimate = PrimalDual(seen, GradientNorms(lam, (1.0, 1.0), True, True))
             guide = unroll(estimate, estimate.start(None), presets.guide_steps(seen), None)[0]
+            guide = guide.to(seen.given_dtype)
         has_own = "bandwidth" in self.similarity._ranges
         return self.similarity(guide, bandwidth=None if has_own else presets.bandwidth(seen, noise))
 
@@ -215,7 +225,11 @@ class NLTV(Restoration):
             raise TypeError("pass either guide, an image, or graph, a NonlocalGraph")
         graph._check_fits(seen.start)
         if self._form == "sigma":
-            seen = NoiseBall(z, mask, seen.operator, self.value_range, weight)
+            seen = NoiseBall(
+                z, mask, seen.operator, self.value_range, weight, self.iterations is None
+            )
+        elif self._form == "lam":
+            weight = self._weight_for("lam", weights.get("lam"), seen.start, seen.filled)
         edges = NonlocalGraph(graph.neighbours, graph.weights.to(seen.start))
         return *self._iteration(seen, edges, weight, init), graph
 
@@ -224,7 +238,7 @@ class NLTV(Restoration):
     ) -> tuple[Iteration, State]:
         lam = weight_map("lam", weight if self._form == "lam" else 1.0, seen.start)
         if self.equalize:
-            lam = lam * presets.equalizer(seen.start, self.penalty)
+            lam = lam * presets.equalizer(seen, self.penalty)
         if self._form == "bound":
             bound = as_per_sample("bound", (weight, NONNEGATIVE), seen.start)
             term = objectives.regularity_bound(graph, bound, self.penalty, self.splitting)

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from proxtorch._checks import NONNEGATIVE, Number, check_choice
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.models._noise import estimate_noise, has_operator, weights_for_noise
+from proxtorch.models._noise import Law, estimate_noise, has_operator
 from proxtorch.models._restoration.observation import Observation
 
 # Each pair (a, p) means a·(σ/0.1)^p; the first is for denoising, and the second behind a blur.
@@ -25,40 +25,48 @@ _LEAST_NOISE = 0.002
 _BLACK, _MID_GREY = 0.05, 0.5
 
 
+def weight_law(penalty: str, is_blurred: bool, equalize: bool) -> Law:
+    """For a divergence it is that of KL."""
+    scale, power = _LAWS.get(penalty, _LAWS["kl"])[is_blurred]
+    is_quadratic = penalty == "squared" or (equalize and penalty not in ("l2", "linf"))
+    return Law(scale, power, 0 if is_quadratic else 1, _LEAST_NOISE)
+
+
 def weight(sigma: float, options: dict[str, Any]) -> float:
     penalty, alpha = options.get("penalty", "kl"), options.get("alpha") or 0.2
     # Near p = q every divergence is φ″(1) times KL.
     bends = {"kl": 1, "jeffreys": 2, "hellinger": 0.5, "chi2": 2, "i_alpha": alpha * (1 - alpha)}
     check_choice("penalty", penalty, [*bends, "squared", "l2", "linf"])
-    law = _LAWS["kl" if penalty in bends else penalty][has_operator(options)]
-    NONNEGATIVE.check("sigma", sigma)
-    lam = weights_for_noise(max(sigma, _LEAST_NOISE), {"lam": law})["lam"]
+    equalize = options.get("equalize", True)
+    lam = weight_law(penalty, has_operator(options), equalize).weight(sigma)
     if penalty not in bends:
         return lam
-    return lam / (bends[penalty] or 1) * (1 if options.get("equalize", True) else _MID_GREY)
+    return lam / (bends[penalty] or 1) * (1 if equalize else _MID_GREY)
 
 
 def noise_level(seen: Observation, known: Number | None) -> Tensor:
-    """(1,) or (B,)."""
+    """(B,), as a share of the data's unit."""
     if known is not None:
         level = as_per_sample("sigma", (known, NONNEGATIVE), seen.z)
     elif min(seen.z.shape[2:]) < 2 or len(seen.z) == 0:
         level = seen.z.new_zeros(1)
     else:
         level = estimate_noise(seen.z, seen.known).nan_to_num(0)
-    return level.clamp_min(_LEAST_NOISE)
+    return (level / seen.unit.flatten()).clamp_min(_LEAST_NOISE)
 
 
-def equalizer(image: Tensor, penalty: str) -> Number:
+def equalizer(seen: Observation, penalty: str) -> Number:
     """A divergence is about (p − q)²/p, so it smooths dark regions far more than bright ones."""
+    image = seen.start
     if penalty in ("squared", "l2", "linf"):
         return image.shape[1] ** {"squared": 0, "l2": 0.5, "linf": 1}[penalty]
     nearby = avg_pool2d(pad(image.mean(1, keepdim=True), [1] * 4, mode="replicate"), 3, 1)
-    return nearby.relu() + _BLACK
+    return nearby.relu() + _BLACK * seen.unit * seen.stretch
 
 
 def guide_weight(seen: Observation, noise: Tensor) -> Tensor:
-    return _apply(_LAWS["guide"][seen.operator is not None], noise) * math.sqrt(seen.start.shape[1])
+    lam = _apply(_LAWS["guide"][seen.operator is not None], noise) * math.sqrt(seen.start.shape[1])
+    return lam * (seen.unit / seen.stretch).flatten()
 
 
 def guide_steps(seen: Observation) -> int:
@@ -67,7 +75,8 @@ def guide_steps(seen: Observation) -> int:
 
 def bandwidth(seen: Observation, noise: Tensor) -> Tensor:
     """With missing pixels too, the guide's errors are not the noise's alone."""
-    return _apply(_LAWS["bandwidth"][not seen.is_denoising], noise)
+    width = _apply(_LAWS["bandwidth"][not seen.is_denoising], noise)
+    return width * (seen.unit * seen.stretch).flatten()
 
 
 def _apply(law: tuple[float, float], noise: Tensor) -> Tensor:

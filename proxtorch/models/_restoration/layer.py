@@ -9,13 +9,13 @@ from proxtorch._checks import (
 )
 from proxtorch._snapshot import snapshot
 from proxtorch.linops import Convolution, LinearOperator
+from proxtorch.models._image_model import ImageModel
 from proxtorch.models._inputs import check_blur
 from proxtorch.models._restoration.data_terms import DATA_TERMS
 from proxtorch.models._restoration.observation import Observation
-from proxtorch.solvers._driver import Solver
 
 
-class Restoration(Solver):
+class Restoration(ImageModel):
     lam: Tensor
 
     def _add_degradation(
@@ -46,7 +46,8 @@ class Restoration(Solver):
         return self.backward_tol or self.tol**0.6
 
     def _observe(self, z: Tensor, mask: Tensor | None, dims: int = 2) -> Observation:
-        return Observation(z, mask, dims, self.data_term, snapshot(self.operator), self.value_range)
+        operator, is_exact = snapshot(self.operator), self.iterations is None
+        return Observation(z, mask, dims, self.data_term, operator, self.value_range, is_exact)
 
 
 def _checked_range(ends: tuple[float, float]) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """An observed image, with how it was degraded."""
 
 import math
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -14,10 +15,25 @@ from proxtorch.linops import Identity, LinearOperator
 from proxtorch.models._inputs import check_counts, observed
 from proxtorch.models._restoration.data_terms import DATA_TERMS
 from proxtorch.models._starts import fill_missing
+from proxtorch.models._units import (
+    Interval,
+    data_unit,
+    extremes,
+    with_enough_digits,
+    without_outliers,
+)
+
+# An operator with a norm within this factor of 1 leaves u and z on one scale.
+_USUAL_GAIN = 8.0
+# A solution near an outlier may be this many times further out than its estimate.
+_DOUBT = 8.0
 
 
 class Observation:
-    """z = noise(Au) where `known` is 1. Without an `operator`, A is the identity."""
+    """z = noise(Au) where `known` is 1. Without an `operator`, A is the identity.
+
+    `to_tolerance` says that only the solution matters, so the start and the precision are free.
+    """
 
     def __init__(
         self,
@@ -27,9 +43,16 @@ class Observation:
         data_term: str,
         operator: LinearOperator | None,
         value_range: tuple[float, float] | None,
+        to_tolerance: bool,
     ) -> None:
         self.z, mask = observed(z, mask, dims)
-        self.known = self.z.new_ones([1] * z.ndim) if mask is None else mask
+        self.given_dtype = self.z.dtype
+        #: z with its holes filled.
+        self.filled = self.z if mask is None else fill_missing(self.z, mask)
+        if to_tolerance:
+            self.z = with_enough_digits(self.z, self.filled)
+            self.filled = self.filled.to(self.z)
+        self.known = self.z.new_ones([1] * z.ndim) if mask is None else mask.to(self.z)
         self.data_term, self.data, self.operator = data_term, DATA_TERMS[data_term], operator
         self.low, self.high = value_range or (-math.inf, math.inf)
         if data_term == "poisson":
@@ -37,14 +60,26 @@ class Observation:
             self.low = max(self.low, 0.0)
         #: Whether the data term is 1-strongly convex.
         self.is_denoising = data_term == "gaussian" and mask is None and operator is None
-        #: z with its holes filled.
-        self.filled = start = self.z if mask is None else fill_missing(self.z, mask)
+        #: The size of u for a z of size 1, as far as the start takes it into account.
+        self.stretch: Number = 1.0
+        self.guess = self.filled
         if operator is not None:
-            back = operator.adjoint(start)
+            back = operator.adjoint(self.filled)
             self.gain = lead(nonzero(operator.norm_bound(back)), back)
-            start = start if back.shape == z.shape else back / self.gain.square()
+            is_usual = (self.gain > 1 / _USUAL_GAIN) & (self.gain < _USUAL_GAIN)
+            stretch = torch.where(is_usual, 1.0, 1 / self.gain.detach())
+            is_like_z = back.shape == z.shape
+            #: A first estimate of u that is on its scale.
+            self.guess = self.filled * stretch if is_like_z else back / self.gain.square()
+            self.stretch = stretch if to_tolerance else 1.0
+        start = self.filled if self.guess.shape == z.shape and not to_tolerance else self.guess
         bounded = math.isfinite(self.low) or math.isfinite(self.high)
         self.start = start.clamp(self.low, self.high) if bounded else start
+
+    @cached_property
+    def unit(self) -> Tensor:
+        """That of z, at its rank."""
+        return data_unit(self.filled)
 
     def predict(self, u: Tensor) -> Tensor:
         return u if self.operator is None else self.operator(u)
@@ -74,12 +109,20 @@ class Observation:
         rows = flat(self.filled)
         return nonzero((rows - rows.mean(1, keepdim=True)).square().mean(1)).sqrt()
 
-    def box(self, *others: Tensor) -> Tensor:
-        """(B, 2): the extremes of the data and of these, within the value range."""
-        rows = [flat(x.detach()) for x in (self.filled, *others)]
-        low = torch.stack([x.amin(1) for x in rows]).amin(0)
-        high = torch.stack([x.amax(1) for x in rows]).amax(0)
-        return torch.stack([low, high], 1).clamp(self.low, self.high)
+    def box(self, *estimates: Tensor) -> Interval:
+        """Where each pixel of the solution lies, judging by these images and the value range.
+
+        It is their whole range, except that an outlier widens it only where it is: otherwise one
+        hot pixel would ask for forces that balance beyond the last digit at all the others.
+        """
+        lows, highs = [], []
+        for image in (x.detach() for x in estimates):
+            whole = extremes(image)
+            low, high = without_outliers(image, whole)
+            lows.append(whole.low.maximum(low - _DOUBT * (low - image).relu()))
+            highs.append(whole.high.minimum(high + _DOUBT * (image - high).relu()))
+        ends = reduce(torch.minimum, lows), reduce(torch.maximum, highs)
+        return Interval(*(end.clamp(self.low, self.high) for end in ends))
 
 
 class NoiseBall(Observation):
@@ -92,8 +135,9 @@ class NoiseBall(Observation):
         operator: LinearOperator | None,
         value_range: tuple[float, float] | None,
         sigma: Number,
+        to_tolerance: bool,
     ) -> None:
-        super().__init__(z, mask, 2, "gaussian", operator or Identity(), value_range)
+        super().__init__(z, mask, 2, "gaussian", operator or Identity(), value_range, to_tolerance)
         count = total(self.known.expand_as(self.z))
         self.radius = as_per_sample("sigma", (sigma, POSITIVE), self.z) * count.sqrt()
 

@@ -9,12 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, ratio, total
+from proxtorch._batch import flat, lead, length, ratio, total
+from proxtorch._context import is_readable
 from proxtorch.kernels._fused import FusedStep, call_fused
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import LinearOperator
+from proxtorch.models._certificates import relative_gap
 from proxtorch.models._restoration.data_terms import LINEAR
 from proxtorch.models._restoration.observation import Observation
+from proxtorch.models._units import Interval, extremes
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._driver.solver import warm_start
 
@@ -23,6 +26,9 @@ _FIRST_STEP = 0.3
 _ACCELERATED, _PLAIN = (0.12, 1000), (0.02, 150)
 # The steps of about this iteration solve the adjoint system fastest.
 _SETTLED = 40
+# A multiple of every `check_every`.
+_FIRST_REVIEW = 90
+_BALANCED, _MOST_CHANGE = (0.1, 5.0), 1e3
 
 
 class Norms(ABC):
@@ -53,6 +59,16 @@ class Norms(ABC):
         """What makes a fused step from the arguments of a `PrimalDualStep`, if there is one."""
 
 
+class Retunable:
+    """A fused step that can be exchanged, for one with other step sizes, while a run holds it."""
+
+    def __init__(self, step: FusedStep | None) -> None:
+        self.step = step
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.step, name)
+
+
 class PrimalDual(Iteration):
     """The state is u, the regulariser's dual p and, behind an operator, the data term's dual q.
 
@@ -67,12 +83,15 @@ class PrimalDual(Iteration):
         self._make = norms.kernel(u)
         self._frozen: int | None = None
         self._rate, self._last = _ACCELERATED if seen.is_denoising else _PLAIN
-        norm = lead(nonzero(norms.operator.norm_bound(u)), u)
+        self._mark: State | None = None
+        self._last_digits: Tensor | None = None
+        self._running: Retunable | None = None
+        self._norm = norm = lead(nonzero(norms.operator.norm_bound(u)), u)
         if seen.is_denoising:
             self.tau = u.new_full([1] * u.ndim, _FIRST_STEP)
         else:
             price = flat(norms.lam).mean(1)
-            self.tau = lead(_FIRST_STEP * seen.spread() / nonzero(price), u) / norm
+            self.tau = lead(_FIRST_STEP * seen.spread() / nonzero(price), u) * seen.stretch / norm
         share = 1.0 if seen.operator is None else 0.5
         self.sigma = share / (self.tau * norm.square())
         if seen.operator is not None:
@@ -120,6 +139,11 @@ class PrimalDual(Iteration):
         return u, self.norms.project(p + lead(growth * self.sigma, p) * ascent)
 
     def fused(self) -> FusedStep | None:
+        step = self._new_fused()
+        self._running = None if step is None else Retunable(step)
+        return self._running
+
+    def _new_fused(self) -> FusedStep | None:
         seen = self.seen
         if self._make is None or seen.operator is not None:
             return None
@@ -146,6 +170,29 @@ class PrimalDual(Iteration):
             self.data_sigma = self.data_sigma / factor
         return True
 
+    def adapt(self, state: State, steps: int) -> None:
+        """Rebalance the steps if u and its duals move at very different paces.
+
+        It happens after twice as many steps each time, so the steps are constant for long enough.
+        """
+        rounds = steps // _FIRST_REVIEW
+        if self.seen.is_denoising or steps % _FIRST_REVIEW or rounds & (rounds - 1):
+            return
+        mark, self._mark = self._mark, tuple(part.clone() for part in state)
+        if mark is None:
+            return
+        moved, *duals = (lead(length(b - a), state[0]) for a, b in zip(mark, state, strict=True))
+        pushed = duals[0] * self._norm
+        if self.seen.operator is not None:
+            pushed = torch.hypot(pushed, duals[1] * self.seen.gain)
+        factor = ratio(moved, pushed) / (self.tau * self.pace(steps)[0])
+        factor = factor.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
+        # Inside the band the usual steps are as good, so only the excess is corrected.
+        self.lengthen(factor / factor.clamp(*_BALANCED))
+        self._last_digits = None
+        if self._running is not None:
+            self._running.step = self._new_fused()
+
     def settled(self) -> Iteration:
         constant = copy(self)
         constant._frozen = _SETTLED
@@ -156,46 +203,65 @@ class PrimalDual(Iteration):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The duality gap, relative to the energy."""
-        if hasattr(self._measurer, "gap"):
-            gap, energy = self._measurer.gap(state, self.seen.data.measure, self._box)
-        else:
+        seen, u = self.seen, state[0]
+        if seen.operator is not None:
+            return torch.maximum(self._operator_residual(state), seen.excess(u))
+        if self._kernel_box is None:
             gap, energy = self._plain_gap(state)
-        return torch.maximum(
-            ratio((gap - self._rounding).relu(), energy), self.seen.excess(state[0])
-        )
+        else:
+            gap, energy = self._measurer.gap(state, seen.data.measure, self._kernel_box)
+        if self._last_digits is None:
+            self._last_digits = self._rounding(seen.start, self._box)
+        return relative_gap(gap, energy, self._last_digits)
+
+    def _prior_gap(self, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The regulariser's shares of the gap and of the energy, and its force on u."""
+        jumps = self.norms.operator(u)
+        price = self.norms.value(jumps)
+        return price - total(p * jumps), price, self.norms.operator.adjoint(p, u.shape)
 
     def _plain_gap(self, state: State) -> tuple[Tensor, Tensor]:
-        seen, (u, p, *q) = self.seen, state
-        jumps, force = self.norms.operator(u), self.norms.operator.adjoint(p, u.shape)
-        price = self.norms.value(jumps)
-        gap = price - total(p * jumps)
-        if seen.operator is None:
-            low, high = (lead(end, u) for end in self._box.unbind(1))
-            own, misfit = map(total, seen.data.measure(u, force, seen.z, seen.known, low, high))
-            return gap + own, price + misfit
+        seen, (u, p) = self.seen, state
+        gap, price, force = self._prior_gap(u, p)
+        own, misfit = map(total, seen.data.measure(u, force, seen.z, seen.known, *self._box))
+        return gap + own, price + misfit
+
+    def _operator_residual(self, state: State) -> Tensor:
+        seen, (u, p, q) = self.seen, state
+        assert seen.operator is not None
+        gap, price, force = self._prior_gap(u, p)
+        own, misfit = seen.gap(u, q)
         # The solution need not lie within the data's range, so the iterate's stands in.
-        low, high = (lead(end, u) for end in seen.box(u).unbind(1))
-        force = force + seen.operator.adjoint(q[0], u.shape)
-        own, misfit = seen.gap(u, q[0])
-        return gap + own + total(force * (u - torch.where(force > 0, low, high))), price + misfit
+        box = seen.box(seen.guess, u)
+        force = force + seen.operator.adjoint(q, u.shape)
+        unbalanced = total(force * (u - torch.where(force > 0, box.low, box.high)))
+        return relative_gap(gap + own + unbalanced, price + misfit, self._rounding(u, box))
 
     @cached_property
     def _measurer(self) -> Any:
-        return self.fused()
+        return self._new_fused()
 
     @cached_property
-    def _box(self) -> Tensor:
+    def _box(self) -> Interval:
         """Clipping to the data's range lowers the energy, so a solution lies within it."""
-        return self.seen.box()
+        seen = self.seen
+        if not seen.is_denoising:
+            return seen.box(seen.filled)
+        return Interval(*(end.clamp(seen.low, seen.high) for end in extremes(seen.z)))
 
     @cached_property
-    def _rounding(self) -> Tensor:
-        """The gap that an error in the last digit of each pixel can make."""
-        u = self.seen.start
-        weight = flat(self.norms.lam * self.tau.rsqrt() * self.sigma.rsqrt()).mean(1)
+    def _kernel_box(self) -> Tensor | None:
+        """(B, 2), if a kernel can take the gap. It needs the same box at every pixel."""
+        if not hasattr(self._measurer, "gap") or not is_readable(self._box.low):
+            return None
+        ends = [extremes(end) for end in self._box]
+        if any(end.span.any() for end in ends):
+            return None
+        return torch.cat([flat(end.low) for end in ends], 1)
+
+    def _rounding(self, u: Tensor, box: Interval) -> Tensor:
+        """(B,): the gap that an error in its own last digit can make, summed over the pixels."""
+        weight = self.norms.lam * self._norm
         if not self.seen.is_denoising:  # a force too weak to change a pixel is never balanced
-            weight = weight + self._box.diff()[:, 0] / (
-                4 * self.tau.reshape(-1) * self.pace(self._last)[0]
-            )
-        size = self._box.abs().amax(1) * u.shape[1:].numel()
-        return torch.finfo(u.dtype).eps * weight * size
+            weight = weight + box.span / (4 * self.tau * self.pace(self._last)[0])
+        return torch.finfo(u.dtype).eps * total(weight * u.abs())

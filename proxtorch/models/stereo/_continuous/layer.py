@@ -16,6 +16,7 @@ from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import confine
 from proxtorch.models._inputs import weight_map
+from proxtorch.models._units import data_unit
 from proxtorch.models.stereo._continuous import objective
 from proxtorch.models.stereo._continuous.arguments import checked_map, checked_priors, checked_range
 from proxtorch.models.stereo._continuous.linearisation import Scene, texture
@@ -198,6 +199,8 @@ class ContinuousDisparity(Solver):
             report["history"] = torch.cat(
                 [runs[0]["history"], *(r["history"][1:] for r in runs[1:])]
             )
+            report["history"] = report["history"] * self._energy_unit(scene)
+        report["energy"] = report["energy"] * self._energy_unit(scene)
         seen = torch.stack([scene.seen(u, t) for t in scene.views]).any(0)
         return ContinuousDisparityResult(
             x=u.to(left.dtype), illumination=v.to(left.dtype), valid=seen, **report
@@ -215,6 +218,9 @@ class ContinuousDisparity(Solver):
         check_range(self.min_disparity, self.max_disparity, others, left.shape[3])
         left = left.to(working_dtype(left.dtype))
         others = {t: view.to(left) for t, view in others.items()}
+        # The constants suit [0, 1] views, so the problem is posed in their unit.
+        unit = data_unit(left)
+        left, others = left / unit, {t: view / unit for t, view in others.items()}
         matched = {t: self._matched(view) for t, view in {0.0: left, **others}.items()}
         trusted = checked_map("valid", valid, left, is_mask=True)
         start = checked_map("start", start, left, is_mask=False)
@@ -225,7 +231,7 @@ class ContinuousDisparity(Solver):
             trusted = torch.ones_like(start, dtype=torch.bool)
         luminance = slice(1 if self.color == "yuv" else None)
         scene = Scene(
-            matched.pop(0), matched, trusted, luminance, self.illumination_range == (1, 1)
+            matched.pop(0), matched, trusted, luminance, self.illumination_range == (1, 1), unit
         )
         return scene, confine(start.to(left), self.min_disparity, self.max_disparity)
 
@@ -299,6 +305,7 @@ class ContinuousDisparity(Solver):
             field = int(name not in ON_DISPARITY)
             if (own := f"{name}_bound" if is_bound else name) in self._ranges:
                 amount = as_per_sample(own, (self._weight(own), NONNEGATIVE), u)
+                amount = amount if is_bound else amount / self._energy_unit(scene)
             else:
                 amount = _SHARES[name] * prior(name, one).value(pilot()[field])
             plain = prior(name, amount.clamp_min(_LEAST_BOUND) if is_bound else amount)
@@ -308,6 +315,10 @@ class ContinuousDisparity(Solver):
         return Problem(
             self.data_term, self.alpha, priors, anchor, u, ranges, self.solver, is_unrolled
         )
+
+    def _energy_unit(self, scene: Scene) -> Tensor:
+        """(B,): the factor by which dividing the views by their unit lowered the data term."""
+        return scene.unit.flatten() ** objective.POWERS.get(self.data_term, 1.0)
 
     def extra_repr(self) -> str:
         ends = f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"

@@ -35,6 +35,8 @@ class Scene(NamedTuple):
     #: The channels that tell the brightness.
     luminance: slice
     is_lit_alike: bool
+    #: (B, 1, 1, 1): what all the views were divided by.
+    unit: Tensor
 
     def seen(self, u: Tensor, position: float) -> Tensor:
         return self.valid & visibility(u, position)
