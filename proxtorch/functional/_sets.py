@@ -11,6 +11,7 @@ from proxtorch._context import is_readable, widened
 from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
 from proxtorch.functional._groups import Dim, prepare_groups, resolve
 from proxtorch.functional._operator import Operator, aligned, as_parameter, cast_like, interval
+from proxtorch.functional._rounding import peak, without_residue
 from proxtorch.kernels._pointwise import nonzero
 
 
@@ -41,11 +42,15 @@ def project_hyperslab(
     inputs = {"x": x, "normal": as_parameter("normal", (normal, FINITE), x)}
     y, a, low, high = prepare_groups(inputs, dims, interval(lower, upper), wide=True)
     y, a = torch.broadcast_tensors(y, a)
+    # The set is the same for any multiple of the row, and this one's square cannot overflow.
+    size = nonzero(peak(a, dims))
+    a, low, high = a / size, low / size, high / size
     level, scale = (a * y).sum(dims, keepdim=True), (a * a).sum(dims, keepdim=True)
     empty = (scale == 0) & ((low > 0) | (high < 0))
     if is_readable(empty) and empty.any():
         raise ValueError("the set is empty: normal is zero, and the bounds exclude zero")
-    return cast_like(y + a * ((_Box.run(level, low, high) - level) / nonzero(scale)), x)
+    u = y + a * ((_Box.run(level, low, high) - level) / nonzero(scale))
+    return cast_like(without_residue(u, y, dims), x)
 
 
 def project_halfspace(x: Tensor, normal: Number, offset: Number, dim: Dim = -1) -> Tensor:
@@ -88,6 +93,18 @@ def project_affine(x: Tensor, matrix: Tensor, target: Number) -> Tensor:
         )
     b = b.expand(*b.shape[:-1], a.shape[-2])
     named = {"x": x[..., None, :], "target": b[..., None, :], "matrix": a}
-    tensors = map(widened, aligned(named, own=2))
-    cutoff = torch.finfo(a.dtype).eps * max(*a.shape[-2:], 1)
-    return cast_like(_Affine.run(*tensors, cutoff)[..., 0, :], x)
+    y, levels, rows = map(widened, aligned(named, own=2))
+    # Rows of length 1 give the same set, and a rank that does not depend on their units.
+    largest = peak(rows, (-1,))
+    empty = (largest.mT == 0) & (levels != 0)
+    if is_readable(empty) and empty.any():
+        raise ValueError("the set is empty: a row of matrix is zero, and its target is not")
+    size = nonzero(largest * (rows.detach() / nonzero(largest)).norm(dim=-1, keepdim=True))
+    # Rounding moves each such row by about eps, however many entries it has.
+    count, length = a.shape[-2:]
+    cutoff = max(
+        torch.finfo(a.dtype).eps * min(max(count, length, 1), 8 * math.sqrt(count)),
+        torch.finfo(rows.dtype).eps * max(count, length),
+    )
+    u = _Affine.run(y, levels / size.mT, rows / size, cutoff)
+    return cast_like(without_residue(u, y, (-1,))[..., 0, :], x)

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import gradient
-from proxtorch._batch import total
+from proxtorch._batch import length, total
 from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range, check_floating
 from proxtorch._context import working_dtype
 from proxtorch._library import one_operation
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_parameter
+from proxtorch.functional._rounding import peak
+from proxtorch.kernels._pointwise import nonzero
 
 if TYPE_CHECKING:
     from proxtorch.linops import LinearOperator
@@ -63,7 +65,9 @@ class Term(Weighted):
             )
         check_floating("x", x)
         step = as_parameter("gamma", (gamma, POSITIVE), x)
-        return (x - step * self.prox(x / step, 1 / step)).to(x.dtype)
+        # In this form a point that the prox leaves alone gives exactly zero.
+        scaled = x / step
+        return (step * (scaled - self.prox(scaled, 1 / step))).to(x.dtype)
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇f, by default from autograd."""
@@ -193,7 +197,18 @@ class ConvexSet(Term):
         return self.project(x)
 
     def forward(self, x: Tensor) -> Tensor:
+        return self._indicator(x, 0.0)
+
+    def _indicator(self, x: Tensor, error: Number) -> Tensor:
+        """The value, for an x whose entries may each be off by `error` already."""
         with torch.no_grad():
-            distance, size = (total(v.abs().square()).sqrt() for v in (x - self.project(x), x))
-            outside = distance > torch.finfo(x.dtype).eps ** 0.5 * (1 + size)
-            return (0 * distance).masked_fill(outside, torch.inf)
+            missed, eps = ((x - self.project(x)).abs() - error).relu(), torch.finfo(x.dtype).eps
+            # Relative to the largest entry, no square overflows or vanishes.
+            dims = tuple(range(1, x.ndim))
+            unit = nonzero(torch.maximum(peak(x, dims), peak(missed, dims)))
+            missed, sizes = missed / unit, x.abs() / unit
+            if self.separable:  # one large entry must not excuse the others
+                outside = total(missed > eps**0.5 * sizes + min(64 * eps, eps**0.5)) > 0
+            else:
+                outside = length(missed) > eps**0.5 * length(sizes)
+            return total(0 * missed).masked_fill(outside, torch.inf)

@@ -1,5 +1,6 @@
 """Rules that make a term with a known prox from another."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import is_per_sample, lead, per_sample, total
+from proxtorch._batch import is_per_sample, lead, length, per_sample, ratio, total
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number
 from proxtorch._context import is_readable, widened
-from proxtorch.terms._base import ConvexSet, Data, Learn, Map, Term
+from proxtorch.functional._rounding import without_residue
+from proxtorch.kernels._pointwise import nonzero
+from proxtorch.terms._base import ConvexSet, Data, Learn, Map, Term, check_input
 
 
 class Derived(Term):
@@ -72,7 +75,10 @@ class Translated(Derived):
         self._declare(learn, shift=(shift, FINITE))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.term(x - self._like("shift", x))
+        shift = self._like("shift", x)
+        if isinstance(self.term, ConvexSet):  # x was rounded at its own size, not at the set's
+            return self.term._indicator(x - shift, torch.finfo(x.dtype).eps * x.abs())
+        return self.term(x - shift)
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         shift, prox = self._like("shift", x), self.term._prox_map(x, gamma)
@@ -183,27 +189,67 @@ class Conjugate(Derived):
     """f*(x) = sup over u of ⟨x, u⟩ − f(u), for a convex f.
 
     Its prox is exact. Its value comes from f's prox with a very long step, in float64, and has
-    about six correct digits where the maximiser is of order one.
+    about six correct digits at any scale. A point within 1e-4 of its own length from the domain
+    counts as inside.
     """
 
-    _STEP = 1e8
+    # The maximiser is exact for a point this near to x. Nearer, the long step's rounding shows.
+    _NEAR, _INSIDE = 1e-7, 1e-4
+    # The step times ‖x‖ lies between these powers of ten, and is found to half a power.
+    _DECADES, _HALVINGS = (-24.0, 40.0), 7
 
     def __init__(self, term: Term) -> None:
         super().__init__(_convex(term))
 
     def forward(self, x: Tensor) -> Tensor:
+        check_input(x)
         y = widened(x)
-        u = self.term.prox(y * self._STEP, self._STEP).detach()
-        # The maximiser runs away in proportion to the step where the supremum is infinite.
-        reach, size = (total(v.square()).sqrt() for v in (u / self._STEP, y))
-        value = total(y * u) - self._finite_part(u)
-        return value.masked_fill(reach > 1e-4 * (1 + size), torch.inf).to(x.dtype)
+        with torch.no_grad():
+            step, distance = self._long_step(y)
+        u = self.term.prox(y.detach() * step, step)
+        if isinstance(self.term, ConvexSet):  # its parameters act only through the maximiser
+            value = total(y * u)
+        else:
+            value = total(y * u.detach()) - self.term(u.detach())
+        outside = distance > max(self._INSIDE, torch.finfo(x.dtype).eps ** 0.75)
+        return value.masked_fill(outside, torch.inf).to(x.dtype)
 
-    def _finite_part(self, u: Tensor) -> Number:
-        return self.term(u)
+    def _long_step(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The shortest step that is long enough, and y's relative distance from the domain.
+
+        u = prox(t·y, t) is the maximiser for the point y − u/t. As t grows that point tends to the
+        nearest one in the domain, but u loses digits, so each sample needs a t of its own.
+        """
+        size, limits = length(y), torch.finfo(y.dtype)
+
+        def step(decade: Tensor) -> Tensor:
+            return lead(10**decade / nonzero(size), y)
+
+        def distance(decade: Tensor) -> Tensor:
+            t = step(decade)
+            return ratio(length(self.term.prox(t * y, t) / t), nonzero(size))
+
+        furthest = math.log10(limits.max) / 3
+        low, high = (
+            torch.full_like(size, min(max(end, -furthest), furthest)) for end in self._DECADES
+        )
+        least = distance(high)
+        enough = (2 * least).clamp_min(max(self._NEAR, limits.eps**0.5))
+        for _ in range(self._HALVINGS):
+            middle = (low + high) / 2
+            # At zero the step multiplies nothing, so the longest is best.
+            is_long = (distance(middle) <= enough) & (size > 0)
+            low, high = torch.where(is_long, low, middle), torch.where(is_long, middle, high)
+        return step(high), least
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
-        return lambda v: self.term.prox_conjugate(v, gamma)
+        def prox(v: Tensor) -> Tensor:
+            # Moreau's identity cancels, and in float32 a far point would land outside the domain.
+            wide = widened(v)
+            u = self.term.prox_conjugate(wide, gamma)
+            return without_residue(u, wide, tuple(range(1, v.ndim))).to(v.dtype)
+
+        return prox
 
     def prox_conjugate(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
         return self.term.prox(x, gamma)
@@ -216,15 +262,6 @@ class SupportFunction(Conjugate):
         if not isinstance(of, ConvexSet):
             raise TypeError(f"of must be a ConvexSet, got {type(of).__name__}")
         super().__init__(of)
-
-    def forward(self, x: Tensor) -> Tensor:
-        # Attached to the graph, as the value depends on the set's parameters only through it.
-        u = self.term.prox(widened(x).detach() * self._STEP)
-        change = total(x.detach() * (u - u.detach())).to(x.dtype)
-        return super().forward(x) + change
-
-    def _finite_part(self, u: Tensor) -> Number:
-        return 0.0
 
 
 def _convex(term: Term) -> Term:
