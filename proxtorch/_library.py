@@ -34,11 +34,17 @@ def one_operation(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if torch.compiler.is_dynamo_compiling():
             return compiled(function, args, kwargs)
-        return in_full_precision(function, args, kwargs)
+        named = {name: _written_out(x) for name, x in kwargs.items()}
+        return in_full_precision(function, tuple(map(_written_out, args)), named)
 
     # Dynamo limits the compilations of each code object.
     call.__code__ = call.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return call
+
+
+def _written_out(x: object) -> object:
+    """What is computed from lazy zeros is lazy too, and cannot be updated in place."""
+    return x.clone() if type(x) is Tensor and x._is_zerotensor() else x
 
 
 def in_full_precision(function: Callable[..., T], args: Any, kwargs: Any) -> T:

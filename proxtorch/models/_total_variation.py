@@ -48,7 +48,7 @@ class GradientNorms(Norms):
         return x.flatten(2, -2)
 
     def kernel(self, u: Tensor) -> Callable[..., Any] | None:
-        kernels = find_kernels("total_variation", u)
+        kernels = find_kernels("total_variation", u, self.lam)
         span, size = len(self.spacing) if self.isotropic else 1, u.shape[1] if self.coupled else 1
         return kernels and partial(
             kernels.Step, height=u.shape[-2], spacing=self.spacing, span=span, size=size

@@ -12,10 +12,12 @@ from proxtorch._checks import (
     NONNEGATIVE,
     Number,
     check_choice,
+    check_dense,
     check_finite,
     check_floating,
 )
 from proxtorch._context import is_readable, widened, working_dtype
+from proxtorch._gate import ordinary
 from proxtorch._library import one_operation
 from proxtorch._memory import check_fits
 from proxtorch._warnings import warn
@@ -201,8 +203,11 @@ class MultiLabel(Solver):
 
 
 def checked_labels(labels: Tensor | Sequence[float]) -> tuple[float, ...]:
+    if isinstance(labels, Tensor):
+        check_dense("labels", labels)
+        labels = ordinary(labels.cpu()).tolist()
     try:
-        values = tuple(map(float, labels.tolist() if isinstance(labels, Tensor) else labels))
+        values = tuple(map(float, labels))
     except TypeError:
         values = ()
     for value in values:

@@ -73,7 +73,7 @@ class MumfordShahProblem(TwoBlockProblem):
         return self.data.add_gradient(smoothing, x)
 
     def prox_x(self, x: Tensor, step: Number) -> Tensor:
-        return self.data.prox(x, torch.as_tensor(step))
+        return self.data.prox(x, torch.as_tensor(step, device=x.device))
 
     def step_y(self, x: Tensor) -> Tensor:
         jumps = self._jumps(x)
