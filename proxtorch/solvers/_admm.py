@@ -13,6 +13,7 @@ from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingS
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.lifting import make_problem
 from proxtorch.solvers._splitting.parts import Zero, composed, gather_prox
+from proxtorch.solvers._splitting.pieces import Roles
 from proxtorch.terms import Composed, Sum, Term
 from proxtorch.terms._sum import as_quadratic
 
@@ -24,6 +25,7 @@ class _Parallel(SplittingIteration):
     """
 
     answer = -1
+    takes_any_step = True
 
     def __init__(self, problem: Problem, given: Steps) -> None:
         self.has_f = not isinstance(problem.f, Zero) or not problem.g
@@ -49,6 +51,13 @@ class _Parallel(SplittingIteration):
                     (weight * target).expand_as(y), x.shape
                 )
         self.solve = problem.normal_solver(parts)
+
+    def roles(self) -> Roles:
+        f, h, g = super().roles()
+        return Roles(g[0].term, h, g[1:]) if self.has_f else Roles(f, h, g)
+
+    def multipliers(self, state: State) -> State:
+        return self.duals(state)[self.has_f :]
 
     def split(self, images: list[Tensor], duals: State) -> list[Tensor]:
         parts = zip(self.prox_g, images, duals, self.sigmas, strict=True)

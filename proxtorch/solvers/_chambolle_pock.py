@@ -8,7 +8,7 @@ from torch import Tensor
 
 from proxtorch._batch import lead, per_sample
 from proxtorch.kernels._pointwise import nonzero
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import State
 from proxtorch.solvers._splitting import Problem, SplittingIteration
 from proxtorch.solvers._splitting.iteration import SAFETY, Steps
 from proxtorch.solvers._splitting.primal_dual import (
@@ -21,6 +21,7 @@ from proxtorch.terms import Term
 
 class _ChambollePock(PrimalDualIteration):
     rule = "step·dual_step·Σ‖L‖² of at most 1"
+    takes_any_step = True
 
     def load(self, tau: Tensor, s: Tensor) -> Tensor:
         return tau * s * (1 - 1e-6)  # equality is allowed
@@ -58,16 +59,26 @@ class _Accelerated(_ChambollePock):
 
     def step(self, state: State, k: int) -> State:
         now, then = 1 + self._rate * k, 1 + self._rate * (k + 1)
-        self.tau, self.sigmas = self._first[0] / now, [lead(then, s) * s for s in self._first[1]]
-        prox_f, prox_g = self.maps(self.tau, self.sigmas)
+        tau, sigmas = self._first[0] / now, [lead(then, s) * s for s in self._first[1]]
+        prox_f, prox_g = self.maps(tau, sigmas)
         old, duals = state[0], self.duals(state)
-        x = prox_f(old - self.tau * self.problem.adjoint(duals))
-        return x, *self.ascend(duals, x + now / then * (x - old), self.sigmas, prox_g)
+        x = prox_f(old - tau * self.problem.adjoint(duals))
+        return x, *self.ascend(duals, x + now / then * (x - old), sigmas, prox_g)
+
+    def is_free(self) -> bool:
+        return False
+
+    def movement(self, previous: State, state: State) -> Tensor:
+        """That of one plain step, since the two states do not tell where the schedule is."""
+        return super().movement(state, super().step(state, 0))
 
     def adapt(self, state: State, steps: int) -> None:
-        """The schedule takes the place of balancing."""
+        """The schedule takes the place of balancing, and the plain step follows it."""
+        now = 1 + self._rate * steps
+        self.tau, self.sigmas = self._first[0] / now, [lead(now, s) * s for s in self._first[1]]
+        self.prox_f, self.prox_g = self.maps(self.tau, self.sigmas)
 
-    def settled(self) -> Iteration:
+    def settled(self) -> SplittingIteration:
         plain = _ChambollePock(self.problem, self.given)
         plain.balance = plain.balance / 20  # about where the schedule spends its time
         return plain.settled()

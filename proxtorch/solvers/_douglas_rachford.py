@@ -21,6 +21,7 @@ class _DouglasRachford(SplittingIteration):
     """The usual variable is x + τy, where y is a subgradient of f at x."""
 
     relaxation = 1.0
+    takes_any_step = True
 
     def prepare(self) -> None:
         step = self.balance if self.given.primal is None else self.given.primal
@@ -34,6 +35,9 @@ class _DouglasRachford(SplittingIteration):
         s = x + self.tau * y + self.relaxation * (self.prox_g(x - self.tau * y) - x)
         x = self.prox_f(s)
         return x, (s - x) / self.tau
+
+    def multipliers(self, state: State) -> State:
+        return (-state[1],)
 
 
 class DouglasRachford(SplittingSolver):

@@ -1,11 +1,13 @@
 """Forward-backward splitting, and its accelerated form."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from proxtorch._batch import lead, total
 from proxtorch.kernels._pointwise import nonzero
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import State
 from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.parts import describe, joined
@@ -51,10 +53,13 @@ class _FISTA(_ForwardBackward):
         t_next = (1 + (1 + 4 * t * t).sqrt()) / 2
         return x, x + lead((t - 1) / t_next, x) * (x - old), t_next
 
-    def residual(self, previous: State, state: State) -> Tensor:
-        return super().residual(previous[1:], state)
+    def by_part(self, primal: Tensor, duals: Sequence[Tensor]) -> State:
+        return primal, primal, primal.new_ones(())
 
-    def settled(self) -> Iteration:
+    def movement(self, previous: State, state: State) -> Tensor:
+        return super().movement(previous[1:], state)
+
+    def settled(self) -> SplittingIteration:
         self.inertial = False
         return self
 

@@ -1,10 +1,11 @@
 """What the splitting iterations share: their state, their residual, and balancing their steps."""
 
+import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from proxtorch._context import is_readable
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._splitting.certificate import Certificate
+from proxtorch.solvers._splitting.pieces import Roles
 from proxtorch.solvers._splitting.problem import Problem
 from proxtorch.terms._base import Map
 
@@ -43,6 +46,8 @@ class SplittingIteration(Iteration):
     sigmas: Sequence[Tensor] = ()
     #: Which part of the state is the solution.
     answer = 0
+    #: Whether no gradient limits the primal step.
+    takes_any_step = False
 
     def __init__(self, problem: Problem, given: Steps) -> None:
         self.problem, self.given = problem, given
@@ -53,10 +58,28 @@ class SplittingIteration(Iteration):
         self._next_change = 0.0
         self.images = problem.forward(problem.start.detach())
         self.prepare()
+        self._opening = self.tau, self.sigmas
 
     @abstractmethod
     def prepare(self) -> None:
         """Choose the steps from `balance` and `given`, and build what depends on them."""
+
+    def on(self, problem: Problem) -> Self:
+        """The same algorithm on a problem whose terms are grouped in the same way."""
+        twin = copy.copy(self)
+        SplittingIteration.__init__(twin, problem, self.given)
+        return twin
+
+    def is_free(self) -> bool:
+        """Whether a run to a tolerance may choose other steps."""
+        return self.given.primal is None and self.given.dual is None and self.problem.is_convex
+
+    def by_part(self, primal: Tensor, duals: Sequence[Tensor]) -> State:
+        """A tensor for each part of the state, from one for the parts like x and one a dual."""
+        return primal, *duals, *([primal] if self.answer else [])
+
+    def units(self, state: State) -> State:
+        return self.by_part(self.tau.detach().sqrt(), [s.detach().sqrt() for s in self.sigmas])
 
     def start(self) -> State:
         x = self.problem.start
@@ -88,10 +111,34 @@ class SplittingIteration(Iteration):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        """The larger of two relative errors: in the balance of forces, and in the constraints.
+        """The iteration must have settled, and the energy must be shown to be near the least."""
+        return torch.maximum(self.movement(previous, state), self.doubt(state))
 
-        The duals have no part in the scale of the second, since they grow without bound when a
-        problem is infeasible.
+    def least_residual(self, previous: State, state: State) -> Tensor:
+        return self.movement(previous, state)
+
+    def doubt(self, state: State) -> Tensor:
+        return self.certificate(state[self.answer], self.multipliers(state))
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        """Made when first read, so that a fixed number of steps does not pay for it."""
+        roles, (tau, sigmas) = self.roles(), self._opening
+        return Certificate(self.problem, roles, tau, sigmas[len(sigmas) - len(roles.g) :])
+
+    def roles(self) -> Roles:
+        return Roles(self.problem.f, self.problem.h, self.problem.g)
+
+    def multipliers(self, state: State) -> State:
+        """The estimate of a subgradient of each g of `roles`."""
+        return self.duals(state)
+
+    def movement(self, previous: State, state: State) -> Tensor:
+        """The last step's change in x and in the duals, relative to the problem's largest scales.
+
+        It sets how many digits x has in a well-scaled problem, but proves nothing by itself. The
+        duals have no part in their own scale, since they grow without bound when a problem is
+        infeasible.
         """
         size = torch.maximum(self._reach, length(state[0]))
         forces = self._force(self.duals(state)) + self.problem.curvature * size
@@ -108,8 +155,8 @@ class SplittingIteration(Iteration):
         hybrid gradient".
         """
         self._reach = torch.maximum(self._reach, length(state[0]))
-        free = self.given.primal is None and self.given.dual is None and self.problem.is_convex
-        if not (free and self.problem.g) or steps < self._next_change:
+        can_change = self.is_free() and (self.problem.g or self.takes_any_step)
+        if not can_change or steps < self._next_change:
             return
         anchor, self._anchor, self._next_change = self._anchor, state, _SLOWING * steps
         if anchor is None:
@@ -117,7 +164,9 @@ class SplittingIteration(Iteration):
         moves = tuple(new - old for old, new in zip(anchor, state, strict=True))
         primal, dual = length(moves[0]), self._force(self.duals(moves))
         factor = (primal / (dual * self.balance)).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-        balance = self.balance * torch.where((primal > 0) & (dual > 0), factor.sqrt(), 1)
+        # With no force to wait for, an implicit step gets there sooner the longer it is.
+        is_known = (primal > 0) & ((dual > 0) | self.takes_any_step)
+        balance = self.balance * torch.where(is_known, factor.sqrt(), 1)
         self.balance = balance.clamp(
             self._first_balance / _FURTHEST, self._first_balance * _FURTHEST
         )
@@ -126,13 +175,14 @@ class SplittingIteration(Iteration):
     def lengthen(self, factor: Tensor) -> bool:
         self.given = self.given._replace(primal=self._primal_step() * factor.to(self.tau))
         self.prepare()
+        self._opening = self.tau, self.sigmas
         return True
 
     def _primal_step(self) -> Tensor:
         """What would have to be given for the steps that are in use."""
         return self.tau.reshape(-1)
 
-    def settled(self) -> Iteration:
+    def settled(self) -> "SplittingIteration":
         self.prepare()  # again, as `adapt` ran without gradients
         return self
 

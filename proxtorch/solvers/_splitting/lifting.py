@@ -21,6 +21,7 @@ from proxtorch.linops import Identity, LinearOperator
 from proxtorch.linops._base import Shape
 from proxtorch.linops._normal import Map, Part, normal_solver
 from proxtorch.solvers._splitting.parts import composed, joined
+from proxtorch.solvers._splitting.pieces import peel
 from proxtorch.solvers._splitting.problem import Problem
 from proxtorch.terms import BoundedSum, Term
 from proxtorch.terms._sum import unscaled
@@ -134,6 +135,13 @@ class _LiftedProblem(Problem):
         start = torch.nn.functional.pad(flat(x), (0, width - size))
         super().__init__(start, [_Budgets(joined(f), x, budgets)], lift(h), lift(g) + split)
         self.curvature = Problem(x, f, h, g).curvature
+
+    def peel(self, f: Term) -> tuple[list[Term], Term]:
+        assert isinstance(f, _Budgets)
+        smooth, rest = peel(f.f, self._x)
+        width = self.start.shape[1]
+        lifted = [t.term @ _Lifted(t.operator, self._x, width) for t in map(composed, smooth)]
+        return lifted, _Budgets(rest, self._x, f.budgets)
 
     def normal_solver(self, parts: Sequence[Part]) -> Map:
         """The system is x's own, beside a diagonal one for the levels."""

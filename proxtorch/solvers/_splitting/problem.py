@@ -10,6 +10,7 @@ from proxtorch._batch import lead
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._normal import Map, Part, normal_solver
 from proxtorch.solvers._splitting.parts import composed, describe, has_denoiser, joined
+from proxtorch.solvers._splitting.pieces import peel
 from proxtorch.terms import Term
 
 # So short a step takes a point just into a term's domain.
@@ -54,6 +55,10 @@ class Problem:
         pairs = zip(self.g, ys, strict=True)
         parts = [term.operator.adjoint(y, self.start.shape) for term, y in pairs]
         return reduce(torch.add, parts) if parts else torch.zeros_like(self.start)
+
+    def peel(self, f: Term) -> tuple[list[Term], Term]:
+        """The smooth summands of the term whose prox gives the answer, and the rest of it."""
+        return peel(f, self.start)
 
     def normal_solver(self, parts: Sequence[Part]) -> Map:
         return normal_solver(parts, self.start)

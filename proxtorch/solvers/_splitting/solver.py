@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from torch import Tensor
 
 from proxtorch._checks import POSITIVE, Number, check_finite, check_floating
-from proxtorch._context import working_dtype
+from proxtorch._context import wants_shapes_only, working_dtype
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.solvers._driver import Callback, Result, Solver, State
+from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
 from proxtorch.solvers._driver.solver import warm_start
+from proxtorch.solvers._splitting.equilibration import equilibrated
 from proxtorch.solvers._splitting.iteration import SplittingIteration, Steps
 from proxtorch.solvers._splitting.parts import bind, take_apart
 from proxtorch.terms import Term
@@ -64,7 +65,7 @@ class SplittingSolver(Solver):
         tells the variable's shape. `init` is the `.state` of an earlier result.
         """
         iteration = self._set_up(z, start)
-        state, _ = self._run(iteration, warm_start(init, iteration.start()))
+        state, _ = self._run(self._tuned(iteration), warm_start(init, iteration.start()))
         return iteration.problem.solution(state[iteration.answer]).to(z.dtype)
 
     @one_operation
@@ -79,7 +80,8 @@ class SplittingSolver(Solver):
     ) -> Result:
         """Like calling the solver, with diagnostics."""
         iteration = self._set_up(z, start)
-        fields = self._solve(iteration, warm_start(init, iteration.start()), history, callback)
+        first = warm_start(init, iteration.start())
+        fields = self._solve(self._tuned(iteration), first, history, callback)
         x = iteration.problem.solution(fields["state"][iteration.answer])
         return Result(x=x.to(z.dtype), **fields)
 
@@ -95,6 +97,11 @@ class SplittingSolver(Solver):
                 raise ValueError(f"start has {len(x)} samples but z has {len(data)}")
         given = Steps(self._step("step", x), self._step("dual_step", x), self.iterations is None)
         return self._iteration(x, list(take_apart(objective, x)), given)
+
+    def _tuned(self, iteration: SplittingIteration) -> Iteration:
+        """A fixed number of steps keeps to the plain algorithm, as learned weights depend on it."""
+        is_fixed = self.iterations is not None or wants_shapes_only()
+        return iteration if is_fixed else equilibrated(iteration)
 
     def _step(self, name: str, x: Tensor) -> Tensor | None:
         given = name in self._ranges
