@@ -112,5 +112,5 @@ def _is_uniform(term: Term, gamma: Number, x: Tensor, dim: int) -> bool:
     if any(isinstance(module, ConvexFunction | SquaredHinges) for module in term.modules()):
         return False
     dim = dim % x.ndim - x.ndim
-    tensors = [*term.parameters(), *term.buffers(), torch.as_tensor(gamma)]
-    return all(t.ndim < -dim or t.shape[dim] == 1 for t in tensors)
+    tensors = [*term.parameters(), *term.buffers(), gamma]
+    return all(t.ndim < -dim or t.shape[dim] == 1 for t in tensors if isinstance(t, Tensor))

@@ -194,13 +194,17 @@ class MumfordShah(ImageModel):
         u, e = warm_start(init, self._cold_start(filled))
         start = u, e if init is None else e.clamp(0, 1)
         if self.solver == "palm":
-            return PalmIteration(problem), start
-        kernels = find_kernels("mumford_shah", z) if blur is None else None
+            palm = PalmIteration(problem)
+            palm.name = "MumfordShah with solver='palm'"
+            return palm, start
+        kernels = find_kernels("mumford_shah", z, lam, beta, mask) if blur is None else None
         weights = lam, beta, problem.c, problem.d
         fused = kernels and kernels.Step(
             z, weights, mask, self.data_term, self.penalty, self.eps, self.shared_edges
         )
-        return EdgeDescent(problem, fused), start
+        iteration = EdgeDescent(problem, fused)
+        iteration.name = f"MumfordShah on {z.device}" if blur is None else "MumfordShah with blur"
+        return iteration, start
 
     def _cold_start(self, z: Tensor) -> State:
         u = median_3x3(z) if self.data_term == "l1" else z

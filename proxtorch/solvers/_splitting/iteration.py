@@ -16,8 +16,10 @@ from proxtorch._warnings import ConvergenceWarning
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._splitting.certificate import Certificate
+from proxtorch.solvers._splitting.parts import Zero, describe
 from proxtorch.solvers._splitting.pieces import Roles
 from proxtorch.solvers._splitting.problem import Problem
+from proxtorch.terms import Sum
 from proxtorch.terms._base import Map
 
 #: Default steps stay this far inside the bound that convergence needs.
@@ -87,6 +89,11 @@ class SplittingIteration(Iteration):
 
     def energy(self, state: State) -> Tensor:
         return self.problem.energy(state[self.answer])
+
+    def unfused(self) -> str:
+        terms = [self.problem.f, self.problem.h, *self.problem.g]
+        parts = (p for term in terms for p in (term if isinstance(term, Sum) else [term]))
+        return f"a splitting solver on {describe([p for p in parts if not isinstance(p, Zero)])}"
 
     def duals(self, state: State) -> State:
         return state[1 : 1 + len(self.problem.g)]

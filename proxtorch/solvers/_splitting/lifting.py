@@ -96,7 +96,7 @@ class _Budgets(Term):
     prox = Term._prox_by_map
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
-        prox = self.f._prox_map(self.x, lead(torch.as_tensor(gamma), self.x))
+        prox = self.f._prox_map(self.x, lead(torch.as_tensor(gamma, device=self.x.device), self.x))
 
         def by_blocks(row: Tensor) -> Tensor:
             levels = [
@@ -147,7 +147,7 @@ class _LiftedProblem(Problem):
         """The system is x's own, beside a diagonal one for the levels."""
         inner, diagonal = [], torch.zeros_like(self.start)
         for factor, operator, weight in parts:
-            scale = lead(torch.as_tensor(factor), diagonal)
+            scale = lead(torch.as_tensor(factor, device=diagonal.device), diagonal)
             if isinstance(operator, _Lifted):
                 inner.append((factor, operator.inner, weight))
                 run = slice(operator.levels.start, operator.levels.stop)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
+from proxtorch._context import is_concrete
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._normal import Map, Part, normal_solver
 from proxtorch.solvers._splitting.parts import composed, describe, has_denoiser, joined
@@ -72,7 +73,7 @@ class Problem:
         energy = self.h(x)
         for term, y in [(self.f, x), *zip((g.term for g in self.g), self.forward(x), strict=True)]:
             outside = term(y.detach()).isinf()
-            if outside.any():
+            if not is_concrete(outside) or outside.any():
                 y = torch.where(lead(outside, y), term.prox(y, _NUDGE), y)
             energy = energy + term(y)
         return energy

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from torch import Tensor
 
 from proxtorch._checks import POSITIVE, Number, check_finite, check_floating
-from proxtorch._context import wants_shapes_only, working_dtype
+from proxtorch._context import refuse_recording, wants_shapes_only, working_dtype
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
@@ -101,7 +101,10 @@ class SplittingSolver(Solver):
     def _tuned(self, iteration: SplittingIteration) -> Iteration:
         """A fixed number of steps keeps to the plain algorithm, as learned weights depend on it."""
         is_fixed = self.iterations is not None or wants_shapes_only()
-        return iteration if is_fixed else equilibrated(iteration)
+        if is_fixed:
+            return iteration
+        refuse_recording("a run to a tolerance", "pass iterations=K, or use torch.compile")
+        return equilibrated(iteration)
 
     def _step(self, name: str, x: Tensor) -> Tensor | None:
         given = name in self._ranges
