@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 
 import pytest
 import torch
@@ -73,14 +74,40 @@ def matrix_of(operator, shape):
     return torch.stack([operator(unit.view(shape)).flatten() for unit in units], 1).numpy()
 
 
-def assert_fused_matches_plain(function, inputs, tolerance=1e-9):
-    """The output of `function` and its gradients, on both back ends."""
+@contextmanager
+def launches():
+    """A list that grows whenever a Numba or a Triton kernel is launched in the block."""
+    from proxtorch.kernels.cpu._simd import launch
+    from proxtorch.kernels.cuda import _trial
+
+    seen = []
+
+    def watched(function):
+        return lambda *arguments: (seen.append(function), function(*arguments))[1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(launch.Kernel, "__call__", watched(launch.Kernel.__call__))
+        patch.setattr(_trial, "address", watched(_trial.address))
+        yield seen
+
+
+def assert_fused_matches_plain(function, inputs, tolerance=1e-9, backend="fused"):
+    """The output of `function` and its gradients, by kernels in both passes and with none.
+
+    With `backend="auto"`, the kernels may give way to the plain path.
+    """
     outcomes = []
-    for backend in ("auto", "torch"):
+    for name in (backend, "torch"):
         leaves = [x.detach().requires_grad_() for x in inputs]
-        with proxtorch.backend(backend):
+        with proxtorch.backend(name), launches() as forward:
             output = function(*leaves)
-        outcomes.append([output, *torch.autograd.grad(output.sin().sum(), leaves)])
+        with launches() as backward:
+            outcomes.append([output, *torch.autograd.grad(output.sin().sum(), leaves)])
+        if name == "torch":
+            assert not forward + backward, "the reference ran a kernel"
+        elif name == "fused" and output.is_cpu:  # CUDA has no kernel for some operators.
+            assert forward, "the forward pass ran no kernel"
+            assert backward, "the backward pass ran no kernel"
     for fused, plain in zip(*outcomes, strict=True):
         atol = tolerance * max(plain.abs().max().item(), 1)
         torch.testing.assert_close(fused, plain, rtol=0, atol=atol)

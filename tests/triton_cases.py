@@ -187,7 +187,7 @@ def build_for(capability, names):
     kernels._FOLDERS["cpu"], JITFunction.run, _trial._fault = "cuda", only_compile, lambda _: None
     for name in names:
         function, inputs = CASES[name]()
-        with proxtorch.backend("auto"):
+        with proxtorch.backend("fused"):
             function(*(x.requires_grad_() for x in inputs)).sum().backward()
     JITFunction.run = run
     return built

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 import triton_cases
+from foreign import Wrapper
 from helpers import HostTraffic, assert_fused_matches_plain, blocks
 from scipy.optimize import isotonic_regression
 from triton_cases import CASES
@@ -58,11 +59,12 @@ def test_each_kernel_compiles(capability, tmp_path):
 def test_awkward_chains():
     x = torch.randn(4, 7).double()
     x[0], x[1, 3] = x[0].sort().values, torch.nan
-    u = F.project_isotonic(x)
+    with proxtorch.backend("fused"):
+        u = F.project_isotonic(x)
+        flat = F.prox_tv1d(x[2:], torch.tensor([[0.0], [1e30]]).double())
     assert u[1].isnan().all()
     for k in (0, 2, 3):
         assert u[k].numpy() == pytest.approx(isotonic_regression(x[k].numpy()).x)
-    flat = F.prox_tv1d(x[2:], torch.tensor([[0.0], [1e30]]).double())
     torch.testing.assert_close(flat, torch.stack([x[2], x[3].mean().expand(7)]))
 
 
@@ -89,7 +91,7 @@ def test_samples_stop_by_themselves_and_get_implicit_gradients(monkeypatch):
 @pytest.mark.filterwarnings("ignore:proxtorch's")
 def test_the_fallback_is_right(name, untried, monkeypatch):
     monkeypatch.setattr("proxtorch.kernels.cuda._trial._fault", lambda _: "is broken")
-    assert_fused_matches_plain(*CASES[name]())
+    assert_fused_matches_plain(*CASES[name](), backend="auto")
 
 
 def _wrong_sign(monkeypatch):
@@ -110,8 +112,20 @@ def test_a_bad_kernel_warns_once_and_is_not_used(spoil, reason, untried, monkeyp
     spoil(monkeypatch)
     with pytest.warns(UserWarning, match=f"total variation kernel {reason}") as seen:  # noqa: PT031
         for _ in range(2):
-            assert_fused_matches_plain(TotalVariation(0.1, iterations=2), [blocks()])
+            assert_fused_matches_plain(
+                TotalVariation(0.1, iterations=2), [blocks()], backend="auto"
+            )
     assert len(seen) == 1
+    with proxtorch.backend("fused"), pytest.raises(NotImplementedError, match="total variation"):
+        TotalVariation(0.1, iterations=2)(blocks())
+
+
+def test_no_launch_takes_a_tensor_without_memory():
+    from proxtorch.kernels.cuda._stencil import Space
+
+    x = torch.rand(1, 1, 9)
+    with pytest.raises(NotImplementedError, match="subclass Wrapper"):
+        Space("copy", x.shape).run(lambda x, y: x + y, [x, Wrapper(x)], [torch.empty_like(x)])
 
 
 def test_without_triton_the_plain_path_serves(monkeypatch, watch):
@@ -146,7 +160,7 @@ def test_the_watch_sees_a_race(watch):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="it needs a GPU")
 @pytest.mark.parametrize("name", CASES)
 def test_a_cuda_graph_replays_a_run(name):
-    with torch.device("cuda"), torch.no_grad(), proxtorch.backend("auto"):
+    with torch.device("cuda"), torch.no_grad(), proxtorch.backend("fused"):
         function, inputs = CASES[name]()
         graph, _ = torch.cuda.CUDAGraph(), function(*inputs)
         with torch.cuda.graph(graph):

@@ -52,9 +52,9 @@ def test_many_rows_at_once(size):
     )
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_any_intervals(backend):
-    x = hard_signals(2001 if backend == "auto" else 201)
+    x = hard_signals(2001 if backend == "fused" else 201)
     lower = torch.randn_like(x[:, 1:]) - 1
     upper = lower + 3 * torch.rand_like(lower).round(decimals=1)
     lower[torch.rand_like(lower) < 0.1], upper[torch.rand_like(lower) < 0.1] = -inf, inf
@@ -85,7 +85,7 @@ def test_plain_isotonic_on_short_rows(increasing):
 def test_the_backward_kernel_matches_the_plain_one(shape):
     x, gamma = torch.randn(80, 251).double(), 0.5 + torch.rand(shape).double()
     outcomes = []
-    for backend in ("auto", "torch"):
+    for backend in ("fused", "torch"):
         leaves = x.clone().requires_grad_(), gamma.clone().requires_grad_()
         with proxtorch.backend(backend):
             outcomes.append(torch.autograd.grad(F.prox_tv1d(*leaves).sin().sum(), leaves))

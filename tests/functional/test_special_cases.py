@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import proxtorch
 from proxtorch import functional as F
 
-both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
+both_backends = pytest.mark.parametrize("backend", ["fused", "torch"])
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

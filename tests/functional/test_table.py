@@ -9,7 +9,6 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import proxtorch
-from proxtorch.functional import _elementwise
 from proxtorch.terms import ConvexSet
 
 
@@ -19,7 +18,7 @@ def over(cases):
 
 every_case = over(CASES)
 convex_cases = over([case for case in CASES if case.build(*case.tensors()).convex])
-both_backends = pytest.mark.parametrize("backend", ["auto", "torch"])
+both_backends = pytest.mark.parametrize("backend", ["fused", "torch"])
 
 
 def sample(case, batch=3):
@@ -45,7 +44,7 @@ def test_prox_and_value_match_the_oracle(case, gamma):
     x, parameters = sample(case), case.tensors()
     answers = [case.oracle(row.numpy(), gamma, *(p.numpy() for p in parameters)) for row in x]
     term = case.build(*parameters)
-    for backend in ("auto", "torch"):
+    for backend in ("fused", "torch"):
         with proxtorch.backend(backend):
             u = term.prox(x, gamma)
         for found, value, (expected, expected_value) in zip(u, term(u), answers, strict=True):
@@ -165,8 +164,7 @@ def test_a_nan_stays_in_its_element_or_sample(case, backend):
 
 @over(SCALAR)
 @pytest.mark.usefixtures("three_threads")
-def test_fused_formulas_match_plain_ones(case, monkeypatch):
-    monkeypatch.setattr(_elementwise, "_FUSED_FROM", 1)
+def test_fused_formulas_match_plain_ones(case):
     x = sample(case, 2801)
     inputs, cotangent = (
         [x, 3 * torch.rand(2801, 1).double() + 0.01, *case.tensors()],
@@ -174,4 +172,6 @@ def test_fused_formulas_match_plain_ones(case, monkeypatch):
     )
     with proxtorch.backend("torch"):
         expected = value_and_gradients(case, inputs, cotangent)
-    assert_close(value_and_gradients(case, inputs, cotangent), expected, rtol=1e-9, atol=1e-11)
+    with proxtorch.backend("fused"):
+        found = value_and_gradients(case, inputs, cotangent)
+    assert_close(found, expected, rtol=1e-9, atol=1e-11)

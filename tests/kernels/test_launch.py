@@ -67,4 +67,4 @@ def test_nowhere_to_write_a_cache(tmp_path):
     """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     assert run_python(script, cwd=tmp_path, **homes).startswith(str(package))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))

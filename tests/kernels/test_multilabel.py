@@ -19,7 +19,8 @@ def check(shape, penalty, dtype=torch.float64, tolerance=1e-9, **options):
 
     inputs = [cost, lam, *(torch.tensor(x, dtype=dtype) for x in options.values())]
     assert_fused_matches_plain(lambda *x: label(*x)(x[0]), inputs, tolerance)
-    fused = label(*inputs).solve(cost)  # in place, as nothing requires a gradient
+    with proxtorch.backend("fused"):
+        fused = label(*inputs).solve(cost)  # in place, as nothing requires a gradient
     with proxtorch.backend("torch"):
         plain = label(*inputs).solve(cost)
     for name in ("x", "residual", "energy"):

@@ -11,7 +11,7 @@ from proxtorch.kernels.cpu import mumford_shah
 
 def assert_backends_agree(layer, z, lam, beta, mask=None, tolerance=1e-9):
     outcomes = []
-    for backend in ("auto", "torch"):
+    for backend in ("fused", "torch"):
         inputs = [x.detach().requires_grad_() for x in (z, lam, beta)]
         with proxtorch.backend(backend):
             result = layer.solve(inputs[0], lam=inputs[1], beta=inputs[2], mask=mask)
@@ -79,7 +79,8 @@ def test_strided_views(view):
 def test_several_steps_a_pass_are_exactly_the_single_steps(size, penalty):
     z = torch.rand(size[0], 1, size[1], 20_000 // (size[0] * size[1]), dtype=torch.float64)
     layer = MumfordShah(0.02, 2, penalty, iterations=20)
-    together, singly = (layer.solve(z, callback=callback).state for callback in (None, id))
+    with proxtorch.backend("fused"):
+        together, singly = (layer.solve(z, callback=callback).state for callback in (None, id))
     assert all(map(torch.equal, together, singly))
 
 

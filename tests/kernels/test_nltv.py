@@ -24,7 +24,8 @@ def test_the_graph(shape, options):
         [guide, torch.tensor(0.3).double()],
     )
     for image in (guide, 0 * guide):  # the second is all ties
-        found = similarity(image, bandwidth=1).neighbours
+        with proxtorch.backend("fused"):
+            found = similarity(image, bandwidth=1).neighbours
         with proxtorch.backend("torch"):
             assert torch.equal(found, similarity(image, bandwidth=1).neighbours)
 

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.usefixtures("three_threads")
 def check(z, lam, mask=None, tolerance=1e-9, **options):
     layer = TotalVariation(1, iterations=6, **options)
     assert_fused_matches_plain(lambda z, lam: layer(z, lam=lam, mask=mask), [z, lam], tolerance)
-    fused = layer.solve(z, lam=lam, mask=mask).residual
+    with proxtorch.backend("fused"):
+        fused = layer.solve(z, lam=lam, mask=mask).residual
     with proxtorch.backend("torch"):
         torch.testing.assert_close(fused, layer.solve(z, lam=lam, mask=mask).residual)
 
@@ -55,5 +56,6 @@ def test_several_steps_a_pass_are_exactly_the_single_steps(shape):
     z = torch.rand(shape[0], 1, *shape[1:]).double()
     lam = torch.logspace(-2, -1, len(z)).double()  # so that the samples stop at different steps
     layer = TotalVariation(1, dims=len(shape) - 1, tol=1e-3)
-    together, singly = (layer.solve(z, lam=lam, callback=each).state for each in (None, id))
+    with proxtorch.backend("fused"):
+        together, singly = (layer.solve(z, lam=lam, callback=each).state for each in (None, id))
     assert all(map(torch.equal, together, singly))
