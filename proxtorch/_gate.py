@@ -89,13 +89,13 @@ def ordinary(x: Tensor) -> Tensor:
         raise _refusal("a tensor with a forward-mode tangent")
     if _flaw(x) is None:
         return x.detach()
-    x = resolved(gathered(x)).detach()
+    x = resolved(gathered(x))
     flaw = _flaw(x)
     if flaw is None:
-        return x
+        return x.detach()
     if type(x) is not Tensor and not x.is_nested:
         copy = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-        copy.copy_(x)
+        copy.copy_(x.detach())
         # A subclass may hold more than one array of values, and then no copy stands for it.
         if _flaw(copy) is None and ((x == copy) | (x != x)).all():
             return copy

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from proxtorch._autodiff import first_order_only
 from proxtorch._backend import current_backend, resumed
+from proxtorch._context import is_recording
 from proxtorch._gate import resolved
 from proxtorch.kernels import find_kernels
 
@@ -24,6 +25,11 @@ class Search(NamedTuple):
     #: How many to keep, and how many of the first to keep whatever their distance.
     number: int
     forced: int
+
+
+def nearest(planes: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+    """A trace gets the plain search, as `torch.jit.trace` cannot record this Function."""
+    return _search(planes, search) if is_recording() else Nearest.apply(planes, search)
 
 
 class Nearest(torch.autograd.Function):

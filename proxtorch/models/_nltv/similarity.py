@@ -14,7 +14,7 @@ from proxtorch._library import one_operation
 from proxtorch._weights import Weighted
 from proxtorch.linops import Convolution, NonlocalGraph
 from proxtorch.models._inputs import check_image, weight_map
-from proxtorch.models._nltv.patches import Nearest, Search
+from proxtorch.models._nltv.patches import Search, nearest
 
 _ADJACENT = 4
 # These were tuned on training images. The first leaves a pixel with no good match weakly tied.
@@ -79,7 +79,7 @@ class PatchSimilarity(Weighted):
         POSITIVE.check("bandwidth", bandwidth)
         margin = self.window // 2 + self.patch // 2
         planes = pad(self._rings(guide), [margin] * 4, mode="replicate")
-        neighbours, distances = Nearest.apply(planes, self._search(guide.shape[1], margin))
+        neighbours, distances = nearest(planes, self._search(guide.shape[1], margin))
         scale = weight_map("bandwidth", bandwidth, guide).square()
         if self.weighting == "gaussian":
             missing = distances.isinf()
