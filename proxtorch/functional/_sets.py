@@ -8,6 +8,7 @@ from torch import Tensor
 
 from proxtorch._checks import FINITE, NOT_MINUS_INFINITY, Number, check_floating
 from proxtorch._context import is_readable, widened
+from proxtorch._linalg import pinv
 from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
 from proxtorch.functional._groups import Dim, prepare_groups, resolve
 from proxtorch.functional._operator import Operator, aligned, as_parameter, cast_like, interval
@@ -64,7 +65,7 @@ class _Affine(Operator):
 
     @staticmethod
     def forward(x: Tensor, target: Tensor, matrix: Tensor, cutoff: float) -> Tensor:
-        inverse = torch.linalg.pinv(matrix, rtol=cutoff).mT
+        inverse = pinv(matrix, rtol=cutoff).mT
         missed = (target @ inverse @ matrix.mT - target).norm(dim=-1)
         if is_readable(missed) and (missed > cutoff**0.5 * target.norm(dim=-1)).any():
             raise ValueError("the set is empty: target is not in the range of matrix")
@@ -74,7 +75,7 @@ class _Affine(Operator):
     def gradients(
         grad: Tensor, u: Tensor, x: Tensor, target: Tensor, matrix: Tensor, cutoff: float
     ) -> Iterator[Tensor]:
-        inverse = torch.linalg.pinv(matrix, rtol=cutoff)
+        inverse = pinv(matrix, rtol=cutoff)
         by_target = grad @ inverse
         by_x = grad - by_target @ matrix
         yield by_x

@@ -8,6 +8,7 @@ from torch import Tensor
 from proxtorch._batch import per_sample
 from proxtorch._checks import FINITE, Number, check_broadcasts, check_floating
 from proxtorch._context import is_captured, is_hollow, is_recording
+from proxtorch._linalg import spectral_norm
 from proxtorch.linops._base import DENSE, PIXELS, LinearOperator, Shape, check_rank
 
 
@@ -56,7 +57,7 @@ class Matrix(LinearOperator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         margin = 1 + 16 * torch.finfo(x.dtype).eps
-        return torch.linalg.matrix_norm(self._like("matrix", x), 2).reshape(-1) * margin
+        return spectral_norm(self._like("matrix", x)).reshape(-1) * margin
 
     def _frame_bound(self, x: Tensor) -> Tensor | None:
         matrix = self._like("matrix", x)

@@ -12,6 +12,7 @@ from proxtorch._autodiff import first_order_only
 from proxtorch._batch import flat, is_per_sample, lead, ratio
 from proxtorch._checks import Number
 from proxtorch._context import as_tensor_like, is_hollow, refuse_recording, widened
+from proxtorch._linalg import pinv
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.linops._base import ANY_BASIS, DENSE, PIXELS, Basis, LinearOperator, common_basis
 from proxtorch.linops._fourier import filtered, spectrum
@@ -91,7 +92,7 @@ def _dense_solver(gram: Map, x: Tensor) -> Map:
     identity = torch.eye(size, dtype=widened(x).dtype, device=x.device)
     # The rows of the identity take the place of x's middle dimensions, which the map ignores.
     probe = identity.expand(len(x), size, size)
-    inverse = _by_dtype(torch.linalg.pinv(gram(probe), hermitian=True), x)
+    inverse = _by_dtype(pinv(gram(probe), hermitian=True), x)
     return lambda b: (b.reshape(len(b), b.shape[1:-1].numel(), size) @ inverse[b.dtype]).reshape(
         b.shape
     )

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from proxtorch import functional as F
 from proxtorch._checks import AT_LEAST_ONE
+from proxtorch._linalg import svdvals
 from proxtorch.functional._groups import Dim, norm, resolve
 from proxtorch.terms._base import ConvexSet, Data, Learn, Penalty
 
@@ -57,7 +57,7 @@ class Nuclear(Penalty):
 
     @staticmethod
     def _value(x: Tensor) -> Tensor:
-        return torch.linalg.svdvals(x).sum(-1)[..., None, None]
+        return svdvals(x).sum(-1)[..., None, None]
 
 
 class Distance(Penalty):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, ratio
+from proxtorch._linalg import pinv
 from proxtorch.solvers._driver.iteration import State
 
 # GMRES runs on I − (Jᵀ)^_STRIDE, so that its own work is small beside a fused step's.
@@ -86,5 +87,5 @@ def _cycle(operator: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
         length = length.masked_fill(length < 100 * eps, 0)
         hessenberg[:, : k + 1, k], hessenberg[:, k + 1, k] = overlaps[:, 0], length[:, 0]
         torch.div(vector, length.masked_fill(length == 0, torch.inf), out=basis[:, k + 1])
-    coefficients = torch.linalg.pinv(hessenberg.nan_to_num(), atol=10 * eps)[:, :, 0] * size
+    coefficients = pinv(hessenberg.nan_to_num(), atol=10 * eps)[:, :, 0] * size
     return (coefficients[:, None] @ basis[:, :-1])[:, 0]
