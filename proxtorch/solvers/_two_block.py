@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import gradient
-from proxtorch._batch import ratio, rms
+from proxtorch._batch import ratio, rms, total
 from proxtorch._checks import Number, check_finite, check_floating
 from proxtorch._library import one_operation
 from proxtorch._snapshot import snapshot
 from proxtorch.kernels._fused import FusedStep
 from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
 from proxtorch.solvers._driver.solver import warm_start
+from proxtorch.solvers._rounding import ULPS
+from proxtorch.solvers._stationarity import Block, is_exact, unbalanced
 
 
 class TwoBlockProblem(ABC):
@@ -54,7 +56,7 @@ class TwoBlockProblem(ABC):
         return y
 
     def penalty(self, x: Tensor, y: Tensor) -> Number:
-        """f(x) + g(y) of each sample. It only enters the reported energy."""
+        """f(x) + g(y) of each sample. It enters only the energy and the residual's scale."""
         return 0.0
 
     def grad_x(self, x: Tensor, y: Tensor) -> Tensor:
@@ -66,7 +68,11 @@ class TwoBlockProblem(ABC):
         return gradient(lambda y: self.coupling(x, y), y)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        """What `tol` bounds, shape (B,): by default the larger relative change of x and y."""
+        """What `tol` bounds, shape (B,): by default the larger relative change of x and y.
+
+        Unless a subclass replaces this method, the solver also waits until the force left on each
+        block is small for the energy, which a small change alone does not show.
+        """
         changes = [ratio(rms(b - a), rms(a) + rms(b)) for a, b in zip(previous, state, strict=True)]
         return 2 * torch.maximum(*changes)
 
@@ -91,7 +97,29 @@ class PalmIteration(Iteration):
         return self.problem.prox_y(y - step * self.problem.grad_y(x, y), step)
 
     def residual(self, previous: State, state: State) -> Tensor:
-        return self.problem.residual(previous, state)
+        change, problem = self.problem.residual(previous, state), self.problem
+        if self._has_own_residual():
+            return change
+        x, y = state
+        on_x = unbalanced(Block(0, problem.grad_x, problem.prox_x, problem.step_x(y)), state)
+        size = (problem.coupling(x, y).abs() + abs(problem.penalty(x, y))).sqrt()
+        whole, excess = (
+            ratio(torch.maximum(a, b), size).clamp_max(1)
+            for a, b in zip(on_x, self.unbalanced_y(previous, state), strict=True)
+        )
+        # Rounding excuses a force, but not an energy of more than √tol of the whole.
+        doubt = torch.maximum(excess, whole**4).nan_to_num(1)
+        return torch.maximum(change, doubt.masked_fill(is_exact(self.energy, state), 0))
+
+    def least_residual(self, previous: State, state: State) -> Tensor | None:
+        return None if self._has_own_residual() else self.problem.residual(previous, state)
+
+    def unbalanced_y(self, previous: State, state: State) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        return unbalanced(Block(1, problem.grad_y, problem.prox_y, problem.step_y(state[0])), state)
+
+    def _has_own_residual(self) -> bool:
+        return getattr(self.problem.residual, "__func__", None) is not TwoBlockProblem.residual
 
     def energy(self, state: State) -> Tensor:
         return self.problem.coupling(*state) + self.problem.penalty(*state)
@@ -104,6 +132,14 @@ class SlpamIteration(PalmIteration):
 
     def update_y(self, x: Tensor, y: Tensor) -> Tensor:
         return self.problem.minimize_y(x, y)
+
+    def unbalanced_y(self, previous: State, state: State) -> tuple[Tensor, Tensor]:
+        """An exact step leaves no force to read, so this is the energy of the step itself."""
+        (x, y), old = state, previous[1]
+        turn = (self.problem.grad_y(x, y) - self.problem.grad_y(x, old)).abs()
+        move = (y - old).abs()
+        beyond = (move - ULPS * torch.finfo(y.dtype).eps * y.abs()).relu()
+        return total(turn * move).sqrt(), total(turn * beyond).sqrt()
 
     def fused(self) -> FusedStep | None:
         return self._fused

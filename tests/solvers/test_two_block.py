@@ -100,3 +100,40 @@ def test_bad_arguments():
         PALM(Factorisation(a))(x[0], y[0])
     with pytest.raises(ValueError, match=r"y has \d+ NaN"):
         PALM(Factorisation(a))(x, y * torch.nan)
+
+
+class Regression(TwoBlockProblem):
+    """½‖a·x + y − z‖², with an intercept y."""
+
+    def __init__(self, a, z, shorter=1.0):
+        self.a, self.z, self.shorter = a, z, shorter
+
+    def coupling(self, x, y):
+        return (x @ self.a.T + y - self.z).square().sum(1) / 2
+
+    def step_x(self, y):
+        return self.shorter / torch.linalg.matrix_norm(self.a, 2) ** 2
+
+    def step_y(self, x):
+        return 1 / len(self.a)
+
+    def minimize_y(self, x, y):
+        return (0.01 * y + (self.z - x @ self.a.T).mean(1, keepdim=True)) / 1.01
+
+
+@pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
+@pytest.mark.parametrize("solver", [PALM, SLPAM])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("column", "offset", "shorter", "is_easy"),
+    [(1, 0, 1, True), (1, 100, 1, True), (1000, 0, 1, False), (1, 0, 1e-9, False)],
+)
+def test_converged_means_near_the_least(solver, dtype, column, offset, shorter, is_easy):
+    a = (torch.randn(30, 3) * torch.tensor([column, 1, 1])).to(dtype)
+    z = (a.sum(1) + offset + 0.1 * torch.randn(30))[None]
+    whole = torch.cat([a, torch.ones_like(a[:, :1])], 1).double()
+    least = (whole @ torch.linalg.pinv(whole) @ z[0].double() - z).square().sum() / 2
+    start = torch.full((1, 3), 2.0, dtype=dtype), torch.zeros(1, 1, dtype=dtype)
+    result = solver(Regression(a, z, shorter), max_iter=200).solve(*start)
+    assert result.converged == is_easy
+    assert (result.energy < 1.01 * least) == is_easy
