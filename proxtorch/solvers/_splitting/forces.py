@@ -108,7 +108,7 @@ class Force:
         shifted = image + step * guess
         point = self.term._prox_map(image, step)(shifted)
         subgradient, at_point = (shifted - point) / step, _finite(self.value(point))
-        outside = at_image.isinf() | self.is_set
+        outside = at_image.isinf().logical_or(at_image.new_full((), self.is_set))
         value = torch.where(outside, at_point, at_image)
         gap = (value - at_point - total(subgradient * (image - point))).abs()
         if self.is_set:  # A point inside is at no distance, wherever the probe has gone.
