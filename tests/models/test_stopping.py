@@ -2,11 +2,11 @@
 
 import pytest
 import torch
-from helpers import blocks
+from helpers import blocks, layered_scene
 from torch.testing import assert_close
 
-from proxtorch import NLTV, MultiLabel, MumfordShah, TotalVariation
-from proxtorch.linops import NonlocalGraph
+from proxtorch import NLTV, ContinuousDisparity, MultiLabel, MumfordShah, TotalVariation
+from proxtorch.linops import Diagonal, NonlocalGraph
 
 KERNEL = torch.tensor([[0.0, 0.1, 0.0], [0.05, 0.7, 0.1], [0.0, 0.05, 0.0]])
 MASK = torch.arange(12 * 11).reshape(12, 11) % 5 != 1
@@ -68,6 +68,17 @@ def test_a_blur_that_does_not_sum_to_one(gain):
         assert_solved(solve(gain), solve(1).energy)
 
 
+@pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
+@pytest.mark.parametrize("penalty", ["l2", "squared"])
+def test_pixels_that_an_operator_barely_shows(penalty):
+    z, gains = blocks(), torch.where(MASK, 1.0, 1e-7).double()
+    lam = 1e-10 if penalty == "l2" else 1e-17
+    layer = NLTV(lam, penalty, operator=Diagonal(gains), max_iter=300)
+    graph = NonlocalGraph.local(z)
+    result = layer.solve(z, graph=graph)
+    assert not result.converged or result.energy < 1.01 * lam * layer.regularity(z / gains, graph)
+
+
 def test_a_fixed_number_of_steps_is_not_excused_by_rounding():
     assert not TotalVariation(0.05, iterations=3).solve(image() + 1e4).converged
 
@@ -126,6 +137,19 @@ def test_labelling_with_costs_far_below_the_weight(penalty):
     unweighted = MultiLabel(0, penalty, max_iter=100).solve(1e-12 * cost)
     assert unweighted.converged
     assert torch.equal(unweighted.x.argmax(1), cost.argmin(1))
+
+
+@pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [0.1, 100])
+def test_continuous_disparity_with_any_weight(weight):
+    (left, truth), (right, _) = layered_scene(0, 16, 32), layered_scene(1, 16, 32)
+    options = {"penalties": {"tv": weight, "illumination_gradient": 60}, "linearisations": 1}
+    result, longer = (
+        ContinuousDisparity(12, **options, **stop).solve(left, right, start=truth + 0.4)
+        for stop in ({"tol": 1e-2, "max_iter": 100}, {"iterations": 300})
+    )
+    assert result.converged or weight == 100
+    assert not result.converged or result.energy < 1.02 * longer.energy
 
 
 @pytest.mark.parametrize("level", [0.0, 0.3])

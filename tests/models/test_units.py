@@ -70,6 +70,16 @@ def test_nltv(stop, penalty):
     assert_scales(lambda z, s: layer(z, sigma=0.04 * s))
 
 
+@pytest.mark.parametrize("penalty", ["l2", "squared"])
+@pytest.mark.parametrize("solver", ["mlfbf", "chambolle_pock"])
+def test_nltv_in_fixed_steps_of_a_general_solver(penalty, solver):
+    layer = NLTV(sigma=1, penalty=penalty, solver=solver, iterations=8)
+    assert_scales(lambda z, s: layer(z, sigma=0.04 * s))
+    z = 255 * blocks()
+    result = layer.solve(z, sigma=10)
+    assert_close(result.energy, layer.regularity(result.x, result.graph))
+
+
 def test_nltv_in_single_precision():
     assert_scales(lambda z, s: NLTV(1)(z, lam=0.5 * s), 1e-4, torch.float32)
 

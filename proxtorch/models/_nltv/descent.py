@@ -36,10 +36,12 @@ _STEEPEST_CHI2_FALL = 0.8
 _OVERSHOOT = 0.8
 # These two affect only the speed, and were tuned on photographs.
 _GUESSED_CONVEXITY, _BALL_STIFFNESS = 0.01, 0.15
-# The energy's error is about the square of the forces' imbalance, so that counts for a fifth.
-_FORCE_SLACK = 0.2
+# The energy's error is about the square of the forces' imbalance, so that counts for a tenth.
+_FORCE_SLACK = 0.1
 # Rounding excuses at most this share of the forces, unless they are within this many last digits.
 _MOST_EXCUSED, _LAST_DIGITS = 0.03, 100
+# A pixel is held firmly by this share of the data term's largest curvature.
+_FIRM = 0.01
 
 
 @cache
@@ -205,11 +207,19 @@ class Descent(Iteration):
         """(B,). `misfit` is the size of the data's pull, in the unit of u."""
         slope, eps = self.slope(u), torch.finfo(u.dtype).eps
         net = confine(data_slope / self.bound + slope, u - self.seen.high, u - self.low).abs()
-        forces = misfit + length(slope)
-        left = length((net - eps * self._sensitivity(u)).relu())
+        forces, leverage = misfit + length(slope), self._leverage(u)
+        left = length(leverage * (net - eps * self._sensitivity(u)).relu())
         is_exact = misfit <= _LAST_DIGITS * eps * length(u.abs() + self.unit)
         left = torch.where(is_exact, left, left.maximum(length(net) - _MOST_EXCUSED * forces))
         return _FORCE_SLACK * ratio(left, forces)
+
+    def _leverage(self, u: Tensor) -> Number:
+        """Above 1 at a pixel that the operator barely shows, where a weak force moves it far."""
+        if self.seen.operator is None:
+            return 1.0
+        bend = self._ties / u if self.is_positive else self._ties
+        curvature = (self.seen.visibility / self.seen.gain).square() + bend
+        return (_FIRM / nonzero(curvature)).sqrt().clamp_min(1)
 
     def _sensitivity(self, u: Tensor) -> Tensor:
         """The error in each pixel's gradient that a relative error of 1 in its terms would make."""

@@ -173,6 +173,11 @@ class NLTV(Restoration):
         """Like calling the layer, with the graph and diagnostics."""
         iteration, start, graph = self._set_up(z, mask, guide, graph, init, weight)
         fields = self._solve(iteration, start, history, callback)
+        if self._form == "sigma" and self.solver != "auto":
+            factor = self._objective_factor(self._observe(z, mask)).flatten()
+            fields |= {
+                k: fields[k] / factor for k in ("energy", "history") if fields[k] is not None
+            }
         x = _image(iteration, fields["state"]).to(z.dtype)
         return NLTVResult(x=x, graph=graph, **narrowed(fields, z))
 
@@ -243,6 +248,7 @@ class NLTV(Restoration):
             bound = as_per_sample("bound", (weight, NONNEGATIVE), seen.start)
             term = objectives.regularity_bound(graph, bound, self.penalty, self.splitting)
         elif self.solver != "auto":
+            lam = lam * self._objective_factor(seen)
             term = objectives.regulariser(graph, lam, self.penalty, self.alpha)
         elif self.penalty in _NORMS:
             fast = PrimalDual(seen, GraphNorms(lam, graph, self.penalty == "linf"))
@@ -255,6 +261,12 @@ class NLTV(Restoration):
         solver = _SOLVERS[self.solver](objectives.data_and_range(seen) + term)
         general = solver._set_up(seen.start, None)
         return general, warm_start(init, general.start())
+
+    def _objective_factor(self, seen: Observation) -> Tensor:
+        """With `sigma` any multiple of R has the same minimiser, and this one suits fixed steps."""
+        if self._form != "sigma" or self.solver == "auto" or self.iterations is None:
+            return seen.z.new_ones(1, 1, 1, 1)
+        return seen.unit ** presets.weight_law(self.penalty, False, self.equalize).degree
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, penalty={self.penalty!r}"

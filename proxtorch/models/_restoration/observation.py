@@ -27,6 +27,8 @@ from proxtorch.models._units import (
 _USUAL_GAIN = 8.0
 # A solution near an outlier may be this many times further out than its estimate.
 _DOUBT = 8.0
+# An operator barely shows a pixel whose column is below this share of its norm.
+_FAINT = 0.1
 
 
 class Observation:
@@ -81,6 +83,12 @@ class Observation:
         """That of z, at its rank."""
         return data_unit(self.filled)
 
+    @cached_property
+    def visibility(self) -> Tensor:
+        """How strongly the operator shows each pixel of u, from 0 to about its gain."""
+        assert self.operator is not None
+        return self.operator._absolute_sums(self.start)[1].detach()
+
     def predict(self, u: Tensor) -> Tensor:
         return u if self.operator is None else self.operator(u)
 
@@ -99,6 +107,20 @@ class Observation:
         low, high = lead(ends.amin(1), predicted), lead(ends.amax(1), predicted)
         own, misfit = self.data.measure(predicted, -q, self.z, self.known, low, high)
         return total(own), total(misfit)
+
+    def hidden_gap(self, u: Tensor, pull: Tensor, resistance: Tensor) -> Tensor:
+        """(B,): what pixels that the operator barely shows may gain by leaving the others' range.
+
+        One does so where the data's `pull` on it exceeds any `resistance` of the regulariser.
+        """
+        room = torch.where(pull > 0, u - self.low, self.high - u)
+        reach = torch.minimum(self._peak / nonzero(self.visibility), room)
+        is_faint = self.visibility < _FAINT * self.gain
+        return total(is_faint * (pull.abs() - resistance).relu() * reach)
+
+    @cached_property
+    def _peak(self) -> Tensor:
+        return extremes(self.filled).peak
 
     def excess(self, u: Tensor) -> Tensor:
         """(B,): the relative amount by which u breaks a constraint on the data."""

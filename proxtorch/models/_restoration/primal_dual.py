@@ -233,7 +233,9 @@ class PrimalDual(Iteration):
         own, misfit = seen.gap(u, q)
         # The solution need not lie within the data's range, so the iterate's stands in.
         box = seen.box(seen.guess, u)
-        force = force + seen.operator.adjoint(q, u.shape)
+        pull = seen.operator.adjoint(q, u.shape)
+        force = force + pull
+        own = own + seen.hidden_gap(u, pull, self.norms.lam * self._norm)
         unbalanced = total(force * (u - torch.where(force > 0, box.low, box.high)))
         return relative_gap(gap + own + unbalanced, price + misfit, self._rounding(u, box))
 

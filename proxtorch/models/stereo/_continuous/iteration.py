@@ -15,6 +15,8 @@ from proxtorch._batch import lead, total
 from proxtorch.kernels import find_kernels
 from proxtorch.kernels._pixelwise import Neighbour, pixelwise
 from proxtorch.kernels._pointwise import confine, nonzero
+from proxtorch.linops._stencils import gradient, gradient_adjoint
+from proxtorch.models._certificates import relative_gap
 from proxtorch.models.stereo._continuous.linearisation import Linearised
 from proxtorch.models.stereo._continuous.priors import Prior
 from proxtorch.solvers._driver import Iteration, State
@@ -22,6 +24,8 @@ from proxtorch.solvers._driver import Iteration, State
 # How far u and v typically move, and how large their priors' duals grow. They set only the speed.
 _U_MOVES, _V_MOVES, _U_FORCE, _V_FORCE = 0.3, 0.005, 0.05, 3.0
 _U_SIGMA, _V_SIGMA = _U_FORCE / (2 * _U_MOVES), _V_FORCE / (2 * _V_MOVES)
+# The gap is several times the energy's error.
+_GAP_SLACK = 0.2
 
 Planes = tuple[Tensor, ...]
 
@@ -139,6 +143,36 @@ class Refinement(Iteration):
         return *pixelwise(prox, *duals_ahead, prior.weights, multiplier), multiplier
 
     def residual(self, previous: State, state: State) -> Tensor:
+        """A short step alone proves nothing, as the steps may not suit the weights."""
+        return torch.maximum(self.least_residual(previous, state), _GAP_SLACK * self._gap(state))
+
+    def _gap(self, state: State) -> Tensor:
+        """The relative duality gap, over the fields within a typical move of these."""
+        (u, v), on_priors, multipliers = state[:2], (state[2:4], state[4:6]), state[-2:]
+        (gain, lit, level, slope), on_data = self.data, torch.cat(state[6:-2], 1)
+        energy = self.energy(state)
+        gap = energy - total(on_data * (gain * v + lit - level + slope * u))
+        gap = gap + total(slope[:, -1:] * on_data[:, -1:].square()) / 2
+        for j, (x, rows, move) in enumerate([(u, slope, _U_MOVES), (v, gain, _V_MOVES)]):
+            prior, dual, (low, high) = self.priors[j], torch.stack(on_priors[j], 2), self.ranges[j]
+            gap = gap - total(dual * gradient(x))
+            if j == 1:  # the conjugate of the gradient's energy
+                stiffness = nonzero(4 * prior.weights * multipliers[j])
+                gap = gap + total(dual.square().sum(2) / stiffness)
+            if prior.is_bound:  # its multiplier prices both slack and excess
+                used = prior._replace(amount=torch.ones_like(prior.amount)).value(x)
+                gap = gap + multipliers[j].flatten() * (
+                    used + (used - prior.amount.flatten()).abs()
+                )
+            force = gradient_adjoint(dual) + (rows * on_data).sum(1, keepdim=True)
+            gap = gap + total(
+                force.abs() * torch.where(force > 0, x - low, high - x).clamp_max(move)
+            )
+        # Views that match exactly leave only the rounding of their own values.
+        rounding = torch.finfo(u.dtype).eps * total((gain * v).abs() + level.abs())
+        return relative_gap(gap, energy, rounding)
+
+    def least_residual(self, previous: State, state: State) -> Tensor:
         """The step's length in the method's own metric, relative to a typical move."""
         sizes = (_U_MOVES * self.data.slope.abs() + _V_MOVES * self.data.gain.abs()).split(1, 1)
         metric: list[Any] = [1 / tau for tau in self.taus]
