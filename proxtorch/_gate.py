@@ -135,7 +135,7 @@ def _overruns(x: Tensor) -> bool:
         span = 1
         for size, stride in zip(x.shape, x.stride(), strict=True):
             span += (size - 1) * stride
-    return (x.storage_offset() + span) * x.itemsize > x.untyped_storage().nbytes()
+    return bool((x.storage_offset() + span) * x.itemsize > x.untyped_storage().nbytes())
 
 
 def _describe(x: Tensor) -> str:

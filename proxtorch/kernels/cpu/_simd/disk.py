@@ -41,7 +41,7 @@ class KernelCache(FunctionCache):
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
         try:
             super().save_overload(signature, compiled)
-        except OSError as error:
+        except Exception as error:  # Besides the disk, Numba's serialising can fail.
             _log.debug("a kernel was not cached: %r", error)
 
 
