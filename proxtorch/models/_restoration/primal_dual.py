@@ -149,6 +149,9 @@ class PrimalDual(Iteration):
             return None
         return self._fused_step(self._inputs(seen.z), seen.known, seen.data.update)
 
+    def unfused(self) -> str | None:
+        return None if self._make else f"{type(self.norms).__name__} on {self.tau.device}"
+
     def _inputs(self, z: Tensor) -> State:
         planar = (self.norms.planar(x, z.shape) for x in (z, self.norms.lam, self.tau, self.sigma))
         return *planar, *self.norms.extras
