@@ -130,8 +130,12 @@ class NLTV(Restoration):
 
         `lam` is stored for a [0, 1] image, and each call converts it to each sample's own unit.
         """
-        usual = {"lam": presets.weight(sigma, options), "noise": sigma, "equalize": True}
-        return cls(**(usual | options))._fit_to_noise(sigma, options)
+        usual: dict[str, Any] = {
+            "lam": presets.weight(sigma, options),
+            "noise": sigma,
+            "equalize": True,
+        }
+        return cls(**{**usual, **options})._fit_to_noise(sigma, options)
 
     def _laws(self) -> Mapping[str, Law]:
         law = presets.weight_law(self.penalty, self.operator is not None, self.equalize)
