@@ -8,8 +8,11 @@ from safetensors.torch import load_file
 
 import proxtorch
 
-#: These share their kernels with other tests. Most of the rest compile one of their own.
-COMMON = {"tv/plain", "mumford_shah/plain", "nltv/kl", "multilabel/potts", "disparity/plain"}
+#: These need no kernel, or share theirs with other tests. Most of the rest compile one.
+QUICK = {"tv/plain", "mumford_shah/plain", "nltv/kl", "multilabel/potts", "disparity/plain"}
+QUICK |= {name for name in CASES if name.startswith("solver/")}
+#: The release's own gradient differs by 0.3 % between the two precisions here.
+NEEDS_DOUBLE = {"shipped/gray_blind"}
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +43,7 @@ def test_plain_pytorch(name, stored, device):
         check(name, stored, device, torch.float64, 1e-6)
 
 
-@pytest.mark.parametrize("name", [name if name in COMMON else exhaustive(name) for name in CASES])
-def test_default_backend_in_single_precision(name, stored, device):
-    check(name, stored, device, torch.float32, 2e-4)
+@pytest.mark.parametrize("name", [name if name in QUICK else exhaustive(name) for name in CASES])
+def test_default_backend(name, stored, device):
+    precision = (torch.float64, 1e-6) if name in NEEDS_DOUBLE else (torch.float32, 2e-4)
+    check(name, stored, device, *precision)
