@@ -282,7 +282,11 @@ class Batch:
         u = self.truth[k] + cp.multiply(1 / self.lengths[k], move)
         energy, constraints = self._energy(u, k)
         size = max(float(self._energy(cp.Constant(self.truth[k]), k)[0].value), 1.0)
-        return size * cp.Problem(cp.Minimize(energy / size), constraints).solve(cp.CLARABEL)
+        problem = cp.Problem(cp.Minimize(energy / size), constraints)
+        try:
+            return size * problem.solve(cp.CLARABEL)
+        except cp.SolverError:
+            return size * problem.solve(cp.SCS, eps=1e-8)
 
     def excess(self, x):
         """As a share of the least, or 0 for a fit that is exact to the data's last digits."""

@@ -1,9 +1,22 @@
-"""What the stopping rules count as rounding."""
+"""How the stopping rules live with floating point."""
 
 import torch
+from torch import Tensor
+
+from proxtorch import _batch
+from proxtorch._context import widened
 
 #: Units in the last place of each element.
 ULPS = 4
+
+
+def length(x: Tensor) -> Tensor:
+    """Each sample's norm. In float32 the squares of forces in extreme units would overflow."""
+    return _batch.length(widened(x)).to(x.dtype)
+
+
+def rms(x: Tensor) -> Tensor:
+    return _batch.rms(widened(x)).to(x.dtype)
 
 
 def exact_fit_share(dtype: torch.dtype) -> float:

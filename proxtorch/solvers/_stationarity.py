@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, length, ratio
+from proxtorch._batch import lead, ratio
 from proxtorch._checks import Number
 from proxtorch._context import as_tensor_like
 from proxtorch.linops._gains import probes
 from proxtorch.solvers._driver import State
-from proxtorch.solvers._rounding import ULPS
+from proxtorch.solvers._rounding import ULPS, length
 
 # Factorisations gain digits slowly, so a fit to this relative error counts as exact.
 _EXACT = 1e-10

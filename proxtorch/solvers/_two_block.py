@@ -9,6 +9,7 @@ from torch import Tensor
 from proxtorch._autodiff import gradient
 from proxtorch._batch import ratio, rms, total
 from proxtorch._checks import Number, check_finite, check_floating
+from proxtorch._context import as_tensor_like
 from proxtorch._library import one_operation
 from proxtorch._snapshot import snapshot
 from proxtorch.kernels._fused import FusedStep
@@ -102,7 +103,8 @@ class PalmIteration(Iteration):
             return change
         x, y = state
         on_x = unbalanced(Block(0, problem.grad_x, problem.prox_x, problem.step_x(y)), state)
-        size = (problem.coupling(x, y).abs() + abs(problem.penalty(x, y))).sqrt()
+        penalty = as_tensor_like(problem.penalty(x, y), x)
+        size = (problem.coupling(x, y).abs() + penalty.abs()).sqrt()
         whole, excess = (
             ratio(torch.maximum(a, b), size).clamp_max(1)
             for a, b in zip(on_x, self.unbalanced_y(previous, state), strict=True)

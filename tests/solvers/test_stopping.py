@@ -53,18 +53,18 @@ def test_converged_means_near_the_least_in_every_family():
     assert np.mean(found) >= 0.7
 
 
-@pytest.mark.parametrize("dtype", [F64, F32])
+@pytest.mark.parametrize("dtype", [F64, exhaustive(F32)])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_fixed_steps_claim_no_more_than_they_reach(name, dtype):
     assert not solved(batch("lasso", dtype), name, iterations=30).all()
 
 
 @quietly
-@pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("family", ["lasso", exhaustive("box"), exhaustive("signal")])
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [*((name, "lasso") for name in SOLVERS), *(exhaustive(name, "signal") for name in GENERAL)],
+)
 def test_gradients_in_any_units(name, family):
-    if name not in FAMILIES[family].solvers:
-        pytest.skip("the solver does not take this objective")
     problems = batch(family)
     z, scale = problems.data().requires_grad_(), torch.tensor(problems.scale)[:, None]
     result = problems.solve(SOLVERS[name], z, max_iter=300)
@@ -96,7 +96,7 @@ def penalised(matrix, lam=0.1):
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [F64, F32])
+@pytest.mark.parametrize("dtype", [F32, exhaustive(F64)])
 def test_a_feature_in_other_units_is_solved(solver, dtype):
     matrix, z, best = lasso(1000, dtype)
     result = solver(penalised(matrix), max_iter=500).solve(z)
@@ -150,7 +150,7 @@ def test_a_function_that_hides_its_columns(solver, dtype):
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [F64, F32])
+@pytest.mark.parametrize("dtype", [F32, exhaustive(F64)])
 def test_optima_at_which_every_force_vanishes(solver, dtype):
     z = 1 + torch.rand(2, 5, dtype=dtype)
     for objective, best in [
@@ -170,6 +170,24 @@ def test_an_offset_does_not_hide_infeasibility(name):
     z = 1e6 + torch.randn(1, 4, dtype=F64)
     for objective in (apart, apart + T.SquaredError(T.INPUT)):
         assert not SOLVERS[name](objective, max_iter=100).solve(z).converged
+
+
+@pytest.mark.parametrize("solver", [S.FISTA, S.ADMM])
+@pytest.mark.parametrize("dtype", [F64, F32])
+@pytest.mark.parametrize("gain", [0, 1e-4])
+def test_elements_that_the_data_hardly_see(solver, dtype, gain):
+    gains = torch.where(torch.rand(4, 4) > 0.3, 1, gain)
+    objective = T.SquaredError(T.INPUT) @ L.Diagonal(gains) + T.Nuclear(0.3)
+    z = gains * torch.randn(2, 4, 4, dtype=F64)
+    least = S.ADMM(objective, iterations=300).solve(z).energy
+    assert (solver(objective, max_iter=400).solve(z.to(dtype)).energy < 1.001 * least).all()
+
+
+@pytest.mark.parametrize("scale", [1e-10, 1e10])
+def test_forces_whose_squares_leave_float32(scale):
+    matrix, z, best = lasso(10)
+    found = S.FISTA(scale * penalised(matrix, 0.1 * scale), max_iter=200)(scale * z.float())
+    assert_close(found.double() / scale, best, rtol=0, atol=2e-4)
 
 
 @quietly

@@ -124,6 +124,8 @@ class Solver(Weighted):
                 f"stopped at max_iter={self.max_iter} with residual {worst:.2g} above "
                 f"tol={self.tol:g}; raise max_iter or tol, and check that the problem is feasible"
             )
+            if residual.dtype == torch.float32:
+                cause += " and that float32 can resolve it (subtract any large offset)"
         count = f"{int(failed.sum())} of {len(failed)} samples"
         warn(f"{type(self).__name__}: {count} {cause}", ConvergenceWarning)
 

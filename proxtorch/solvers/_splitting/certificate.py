@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, length, ratio, rms
+from proxtorch._batch import lead, ratio
 from proxtorch.linops import Identity
 from proxtorch.linops._gains import probes
 from proxtorch.solvers._driver import State
-from proxtorch.solvers._rounding import ULPS, exact_fit_share
+from proxtorch.solvers._rounding import ULPS, exact_fit_share, length, rms
 from proxtorch.solvers._splitting.directions import Directions, other_directions
 from proxtorch.solvers._splitting.forces import Force, Reading
 from proxtorch.solvers._splitting.parts import Zero
@@ -42,7 +42,7 @@ class _Dual(NamedTuple):
 
     force: Force
     #: Its place among the duals, and the solver's step for its prox.
-    index: int
+    place: int
     step: Tensor
     #: The places of the smooth terms whose gradients that dual includes.
     peeled: range
@@ -79,8 +79,10 @@ class Certificate:
         self.tau, self.eps = tau.detach(), torch.finfo(x.dtype).eps
         self.forces = [*self.smooth, *(d.force for d in self.duals), *filter(None, [self.f])]
         bare = [f.lipschitz is None and isinstance(f.operator, Identity) for f in self.forces]
-        #: Which terms leave it to the others to tell each element's units.
-        self.local = [each and not all(bare) for each in bare]
+        gains = (f.columns for f, is_bare in zip(self.forces, bare, strict=True) if not is_bare)
+        unseen = reduce(torch.add, gains, torch.zeros_like(x)) == 0
+        #: For each term that leaves it to the others to tell the units, where they do not.
+        self.unseen = [unseen if is_bare else None for is_bare in bare]
         self.near_zero, self.pattern = _OF_START * x.abs(), next(probes(x, 1))
 
     def __call__(self, x: Tensor, duals: State) -> Tensor:
@@ -120,13 +122,13 @@ class Certificate:
             readings.append(force.probed(x, guess, lead(rms(guess), guess), step))
             pulls.append(_pull(force, readings[-1], x))
         net = reduce(torch.add, pulls, torch.zeros_like(x))
-        parts = zip(self.forces, readings, self.local, strict=False)
-        sizes = [force.sizes(reading, local) for force, reading, local in parts]
+        parts = zip(self.forces, readings, self.unseen, strict=False)
+        sizes = [force.sizes(reading, unseen) for force, reading, unseen in parts]
         if self.f is not None:
             others = reduce(torch.add, (each[0] for each in sizes), torch.zeros_like(x))
             typical = net.abs() + others / math.sqrt(x.shape[1:].numel())
             readings.append(self.f.probed(x, -net, typical, self.tau))
-            sizes.append(self.f.sizes(readings[-1], self.local[-1]))
+            sizes.append(self.f.sizes(readings[-1], self.unseen[-1]))
             net = net + readings[-1].subgradient
         return readings, net, _add(sizes)
 

@@ -47,13 +47,13 @@ class _SingularVectors(Directions):
         lengths = nonzero(torch.linalg.vector_norm(wide, dim=-2, keepdim=True))
         vectors = torch.linalg.svd(wide / lengths, full_matrices=False).Vh
         self.vectors = (vectors / lengths).to(matrix)
-        self.squares = self.vectors.square()
+        self.squares = widened(self.vectors).square()
 
     def along(self, force: Tensor) -> Tensor:
         return _apply(self.vectors, force).abs()
 
     def gather(self, sizes: Tensor) -> Tensor:
-        return _apply(self.squares, sizes.square()).sqrt()
+        return _apply(self.squares, widened(sizes).square()).sqrt().to(sizes.dtype)
 
 
 class _Waves(Directions):
@@ -64,7 +64,7 @@ class _Waves(Directions):
         return torch.fft.rfftn(force, dim=self.over, norm="ortho").abs()
 
     def gather(self, sizes: Tensor) -> Tensor:
-        return sizes.square().mean(self.over, keepdim=True).sqrt()
+        return widened(sizes).square().mean(self.over, keepdim=True).sqrt().to(sizes.dtype)
 
 
 def other_directions(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import lead, length, per_sample, ratio, rms, total
+from proxtorch._batch import lead, per_sample, ratio, total
+from proxtorch._context import widened
 from proxtorch.linops._base import DENSE
 from proxtorch.linops._gains import is_even, is_pixelwise, probes, row_squares
-from proxtorch.solvers._rounding import ULPS
+from proxtorch.solvers._rounding import ULPS, length, rms
 from proxtorch.solvers._splitting.directions import Directions
 from proxtorch.solvers._splitting.pieces import Piece, has_one_fixed_point
 from proxtorch.terms import ConvexSet, Term
@@ -21,6 +22,8 @@ _PROBE = 0.25
 # A function that hides its columns is trusted to have a condition number of 1e9 or less, which
 # this share of the force √(Lipschitz·value) allows for at the default tolerance.
 _HIDDEN = 0.01
+# A prox that mixes its elements gives none a force that counts below this many of its last digits.
+_MIXED = 1000.0
 
 
 class Reading(NamedTuple):
@@ -116,15 +119,17 @@ class Force:
         distance = length(image - point) - ULPS * self.eps * length(self.columns * x)
         return Reading(subgradient, value, gap * self.is_convex, distance.relu() * outside)
 
-    def sizes(self, reading: Reading, local: bool) -> list[Tensor]:
+    def sizes(self, reading: Reading, unseen: Tensor | None) -> list[Tensor]:
         """For each direction, the size of force that an imbalance along it is small against.
 
-        It is the largest force that a subgradient of this length could exert there. A `local` term
-        has no operator to tell each element's units, so its elements speak for themselves.
+        It is the largest force that a subgradient of this length could exert there. A term with
+        no operator cannot tell each element's units, so its elements speak for themselves, except
+        the `unseen` ones, on which no other term acts.
         """
         y = reading.subgradient
-        if local:
-            spread = y.abs() * math.sqrt(y.shape[1:].numel())
+        if unseen is not None:
+            shared = torch.where(unseen, 1, 0 if self.term.separable else _MIXED * self.eps)
+            spread = y.abs() * math.sqrt(y.shape[1:].numel()) + shared * lead(length(y), y)
             return [each.gather(spread) for each in self.directions]
         found: list[Tensor] = []
         for rows, gains in self.gauges:
@@ -147,10 +152,14 @@ class Force:
             return [each.along(a) + each.along(b) for each in self.directions]
         blur = lead(self._curvature(x, reading), x) * self.columns * ulps
         if self.is_pixelwise:
-            return [each.gather(self.columns * blur) for each in self.directions]
+            own = self.columns * blur
+            if not self.term.separable:  # Such a prox spreads its rounding over all elements.
+                mixed = ULPS * self.eps / _PROBE * rms(reading.subgradient)
+                own = own + self.columns * lead(mixed, x)
+            return [each.gather(own) for each in self.directions]
         # The operator mixes its inputs' errors: a matrix along the last dimension only.
         over = (-1,) if self.operator._basis == DENSE else tuple(range(1, x.ndim))
-        shared = blur.square().mean(over, keepdim=True).sqrt()
+        shared = widened(blur).square().mean(over, keepdim=True).sqrt().to(x.dtype)
         return [gain * shared for gain in self.gauges[0].gains]
 
     def stake(self, x: Tensor, reading: Reading) -> Tensor:
@@ -158,7 +167,7 @@ class Force:
         if self.lipschitz is not None:
             return reading.value.abs()
         # A likelihood's value has an arbitrary constant, but its slope and curvature do not.
-        room = length(reading.subgradient).square() / self._curvature(x, reading)
+        room = (length(reading.subgradient) / self._curvature(x, reading).sqrt()).square()
         return torch.fmin(reading.value.abs(), room)
 
     def _curvature(self, x: Tensor, reading: Reading) -> Tensor:

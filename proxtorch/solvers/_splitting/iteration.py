@@ -10,11 +10,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, length, ratio
+from proxtorch._batch import lead, ratio
 from proxtorch._context import is_readable
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._rounding import ULPS, length
 from proxtorch.solvers._splitting.certificate import Certificate
 from proxtorch.solvers._splitting.parts import Zero, describe
 from proxtorch.solvers._splitting.pieces import Roles
@@ -200,5 +201,5 @@ class SplittingIteration(Iteration):
 
 def _change(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
     """The change per unit step, less what rounding accounts for."""
-    rounding = 4 * torch.finfo(new.dtype).eps * length(new / step)
+    rounding = ULPS * torch.finfo(new.dtype).eps * length(new / step)
     return (length((new - old) / step) - rounding).relu()
