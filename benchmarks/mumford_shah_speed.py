@@ -4,27 +4,16 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from _eager import differences, divergence, with_backward
 from _images import photograph
 from _options import run_parts
 from _tables import publish
 from _timing import median_seconds
 from torch import Tensor
-from torch.nn.functional import pad
 
 from proxtorch import MumfordShah
 
 STEPS, LAM, BETA, EPS = 100, 0.02, 2.0, 0.2
-Denoiser = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-def differences(u: Tensor) -> Tensor:
-    across, down = u[..., 1:] - u[..., :-1], u[..., 1:, :] - u[..., :-1, :]
-    return torch.stack([pad(across, (0, 1)), pad(down, (0, 0, 0, 1))], dim=2)
-
-
-def divergence(p: Tensor) -> Tensor:
-    across, down = p.unbind(2)
-    return across - pad(across[..., :-1], (1, 0)) + down - pad(down[..., :-1, :], (0, 0, 1, 0))
 
 
 def plain_step(u: Tensor, e: Tensor, z: Tensor, lam: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,10 +35,6 @@ def iterate(step: Callable[..., tuple[Tensor, Tensor]], z: Tensor, *weights: Ten
 
 def fused(z: Tensor, lam: Tensor, beta: Tensor) -> Tensor:
     return MumfordShah(LAM, BETA, eps=EPS, iterations=STEPS)(z, lam=lam, beta=beta)
-
-
-def with_backward(denoiser: Denoiser, *inputs: Tensor) -> None:
-    denoiser(*(x.clone().requires_grad_() for x in inputs)).square().sum().backward()
 
 
 def main() -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
 
-from proxtorch._context import is_transformed
+from proxtorch._context import is_symbol, is_transformed
+
+Gradient = TypeVar("Gradient", bound=Tensor | None)
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
@@ -15,6 +17,8 @@ def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor
 
     Unlike `torch.func.vjp`, it works inside a checkpointed segment.
     """
+    if is_symbol(x):
+        return torch.overrides.handle_torch_function(pull_back, (x,), function, x, cotangent)
     if is_transformed():
         return torch.func.vjp(function, x)[1](cotangent)[0]
     if torch.is_inference_mode_enabled():
@@ -74,11 +78,11 @@ class _Refuse(torch.autograd.Function):
 
 
 def first_order_only(
-    gradients: Sequence[Tensor],
+    gradients: Sequence[Gradient],
     sources: Sequence[Tensor],
     reason: str = "second derivatives of a solver need unrolled plain steps: pass iterations=K "
     'and call it under `with proxtorch.backend("torch"):`',
-) -> tuple[Tensor, ...]:
+) -> tuple[Gradient, ...]:
     """Tie gradients to all that they depend on, through a node that raises if differentiated.
 
     `once_differentiable` looks at the cotangents alone, so a loss that is linear in the output
@@ -86,4 +90,4 @@ def first_order_only(
     """
     if not torch.is_grad_enabled():
         return tuple(gradients)
-    return tuple(_Refuse.apply(reason, gradient, *sources) for gradient in gradients)
+    return tuple(g if g is None else _Refuse.apply(reason, g, *sources) for g in gradients)

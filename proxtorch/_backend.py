@@ -41,6 +41,11 @@ def resumed(name: str) -> AbstractContextManager[None]:
     return backend(_choice.name if name == "auto" else name)
 
 
+def not_forced() -> AbstractContextManager[None]:
+    """For what lies between a step's kernels, or outside the steps, and so need not be fused."""
+    return backend("auto" if _choice.name == "fused" else _choice.name)
+
+
 def refuse_unfused(what: str) -> None:
     """Call it before the plain path takes the place of a kernel."""
     if _choice.name == "fused":

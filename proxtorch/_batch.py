@@ -44,3 +44,8 @@ def per_sample(reduce: Callable[..., Tensor], values: Tensor, x: Tensor) -> Tens
 def is_per_sample(values: Tensor, x: Tensor) -> bool:
     """Whether values that broadcast against x are constant over each sample by their shape."""
     return values[(None,) * (x.ndim - values.ndim)].shape[1:].numel() == 1
+
+
+def zero_rows(like: Tensor) -> Tensor:
+    """Zeros that take the memory of one row, which kernels can read as they are."""
+    return like.new_zeros(like.shape[-1]).expand(like.shape)

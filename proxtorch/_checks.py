@@ -8,7 +8,7 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
-from proxtorch._context import is_readable
+from proxtorch._context import is_readable, is_symbol
 from proxtorch._gate import is_distributed, is_freed
 
 Number = float | Tensor
@@ -87,6 +87,8 @@ def check_count(name: str, value: object, least: int) -> None:
 
 def check_dense(name: str, x: Tensor) -> None:
     """Raise for the tensors that not even the plain path can take."""
+    if is_symbol(x):
+        return
     if x.is_nested:
         raise TypeError(f"{name} is a nested tensor; pad it, or pass its parts one at a time")
     if x.layout != torch.strided:

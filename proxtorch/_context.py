@@ -96,19 +96,28 @@ def any_left(active: Tensor) -> bool:
     """Whether a loop must go on. Where that cannot be known, it runs to its limit."""
     if is_concrete(active) and not is_captured(active):
         return bool(active.any())
+    if is_symbol(active):
+        raise NotImplementedError("a loop on values cannot be traced")
     if not torch.compiler.is_exporting():
         refuse_recording("an operator that searches for a root or for a chain's jumps")
     return not (active.is_meta or _flags.shapes_only)
 
 
+def is_symbol(x: Tensor) -> bool:
+    """Whether `x` stands for a value in a step that proxtorch's compiler is tracing."""
+    return type(x) is not Tensor and hasattr(type(x), "_is_symbol")
+
+
 def is_hollow(x: Tensor) -> bool:
     """Whether `x` is a meta or fake tensor."""
+    if is_symbol(x):
+        return False
     return x.is_meta or ((type(x) is not Tensor or is_transformed()) and is_fake(x))
 
 
 def is_concrete(x: Tensor) -> bool:
     """Whether `x` has values in memory: not so under tracing or `vmap`."""
-    if torch.compiler.is_dynamo_compiling() or is_recording() or is_hollow(x):
+    if torch.compiler.is_dynamo_compiling() or is_symbol(x) or is_recording() or is_hollow(x):
         return False
     functorch = torch._C._functorch
     while functorch.is_functorch_wrapped_tensor(x):

@@ -11,7 +11,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 # Their own tensors stay on the CPU. The commands still pick a GPU for themselves.
-_FOR_THE_CPU = {"cli", "test_docs.py", "test_elementary.py", "test_io.py", "test_launch.py"}
+_FOR_THE_CPU = {"cli", "test_docs.py", "test_io.py", "test_launch.py"}
 # They compare whole networks with values from a CPU. All others meet TF32, as users do.
 _WITHOUT_TF32 = {"learning", "test_fixed_steps.py"}
 

@@ -76,9 +76,10 @@ def matrix_of(operator, shape):
 
 @contextmanager
 def launches():
-    """A list that grows whenever a Numba or a Triton kernel is launched in the block."""
+    """A list that grows whenever a kernel of any kind is launched in the block."""
+    from proxtorch.compiler import _trial
+    from proxtorch.compiler.cpu import _launch
     from proxtorch.kernels.cpu._simd import launch
-    from proxtorch.kernels.cuda import _trial
 
     seen = []
 
@@ -87,7 +88,8 @@ def launches():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch.Kernel, "__call__", watched(launch.Kernel.__call__))
-        patch.setattr(_trial, "address", watched(_trial.address))
+        patch.setattr(_launch, "run_tasks", watched(_launch.run_tasks))
+        patch.setattr(_trial, "nullcontext", watched(_trial.nullcontext))
         yield seen
 
 

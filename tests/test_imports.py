@@ -9,6 +9,7 @@ from helpers import run_python
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "proxtorch._",  # what all share: checks, weights and the like
+    "proxtorch.compiler",
     "proxtorch.kernels",
     "proxtorch.functional",
     "proxtorch.linops",
@@ -26,7 +27,7 @@ FRONT = ("proxtorch.__init__", "proxtorch.__main__")
 def rank(module):
     """A name such as `proxtorch.MumfordShah` counts as its home's."""
     if module in ("proxtorch.backend", "proxtorch.ConvergenceWarning"):
-        return 1
+        return 2
     found = [k for k, prefix in enumerate(ORDER) if module.startswith(prefix)]
     return found[0] if found else ORDER.index("proxtorch.models")
 
@@ -59,7 +60,7 @@ def test_imports_follow_the_order(package):
 def test_heavy_packages_load_only_when_needed():
     code = """
         import sys, unrolled
-        heavy = "numba", "triton", "kornia", "torchvision", "matplotlib"
+        heavy = "numba", "llvmlite", "triton", "kornia", "torchvision", "matplotlib"
         print([name for name in heavy if name in sys.modules])
     """
     assert run_python(code).strip() == "[]"

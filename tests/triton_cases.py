@@ -6,6 +6,7 @@ No size is a multiple of a block, and the first case of each family takes severa
 import gc
 import math
 import sys
+from collections import defaultdict
 from functools import partial
 from unittest import mock
 
@@ -151,7 +152,7 @@ family(
 )
 
 
-def pixelwise():
+def stereo():
     layer, start = ContinuousDisparity(2, iterations=STEPS, linearisations=1), 2 * rand(1, 1, 3, 7)
 
     @mock.patch("proxtorch.models.stereo._continuous.layer._STEPS", 1)
@@ -161,7 +162,7 @@ def pixelwise():
     return match, [rand(1, 1, 3, 7), rand(1, 1, 3, 7)]
 
 
-family(pixelwise, continuous={})
+family(stereo, continuous={})
 
 
 def build_for(capability, names):
@@ -169,21 +170,26 @@ def build_for(capability, names):
     from triton.backends.compiler import GPUTarget
     from triton.runtime import JITFunction, driver
 
-    from proxtorch.kernels.cuda import _trial
+    from proxtorch.compiler import _kernel, _trial
 
     class Driver:
         get_current_device = get_current_stream = staticmethod(lambda *_: capability)
         get_current_target = staticmethod(lambda: GPUTarget("cuda", capability, 32))
 
-    def only_compile(kernel, *arguments, warmup, **options):
-        built.add(run(kernel, *arguments, warmup=True, **options).asm["cubin"])
-        assert kernel.fn.__doc__
-        for x in arguments:  # what a kernel would have written must not fail a later check
+    def fill(*arguments):
+        """What a kernel would have written must not fail a later check."""
+        for x in arguments:
             if isinstance(x, torch.Tensor) and x.is_floating_point() and all(x.stride()):
                 x.data.fill_(0.5)
 
+    def only_compile(kernel, *arguments, warmup, **options):
+        built.add(run(kernel, *arguments, warmup=True, **options).asm["cubin"])
+        assert kernel.fn.__doc__
+        return defaultdict(lambda: fill) if warmup else fill(*arguments)
+
     built, run = set(), JITFunction.run
     driver.set_active(Driver())
+    _kernel.FOLDERS["cpu"] = "triton"
     kernels._FOLDERS["cpu"], JITFunction.run, _trial._fault = "cuda", only_compile, lambda _: None
     for name in names:
         function, inputs = CASES[name]()

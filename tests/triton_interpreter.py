@@ -9,6 +9,7 @@ import torch
 from triton.runtime import interpreter
 
 from proxtorch import kernels
+from proxtorch.compiler import _kernel
 
 
 class Watch:
@@ -76,6 +77,7 @@ def interpreted():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(kernels._FOLDERS, "cpu", "cuda")
+        patch.setitem(_kernel.FOLDERS, "cpu", "triton")
         patch.setattr(interpreter.InterpretedFunction, "__call__", quick_call)
         patch.setattr(builder, "create_masked_load", watched_load)
         patch.setattr(builder, "create_masked_store", watched_store)

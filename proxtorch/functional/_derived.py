@@ -80,7 +80,8 @@ def project_level_set(
     low, high = (torch.full_like(value, end) for end in (limits.tiny**0.5, limits.max**0.25))
     low, high = (torch.where(inside, 1.0, end) for end in (low, high))
     gamma, left_over, slope = solve_callable(slack, low, high, torch.ones_like(value))
-    _check_not_empty(~inside & (gamma > high / 2) & (left_over < -(limits.eps**0.5)))
+    rounding = limits.eps**0.5 * bound.detach().abs() + limits.eps * value.nan_to_num(0, 0, 0).abs()
+    _check_not_empty(~inside & (gamma > high / 2) & (left_over < -rounding))
     gamma = with_implicit_gradient(slack, gamma, slope.masked_fill(inside | ~(slope > 0), math.inf))
     return cast_like(torch.where(inside, y, prox(y, gamma)).masked_fill(lost, math.nan), x)
 

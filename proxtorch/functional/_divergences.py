@@ -17,7 +17,7 @@ from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number, Range, chec
 from proxtorch._context import widened
 from proxtorch.functional._elementwise import Elementwise, Tensors
 from proxtorch.functional._operator import cast_like, prepare
-from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, rough, rough_exp, rough_log
+from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, rough
 from proxtorch.kernels._pointwise import nonzero, positive_root
 
 # Beyond this the ray is an axis to within rounding, and its square is still finite.
@@ -94,9 +94,9 @@ def _kl_start(p: Tensor, q: Tensor, gamma: Tensor) -> Tensor:
     exact = p * (1 / gamma)
     a, b = rough(exact), rough(q * (1 / gamma) - 1)
     r = positive_root(-b - 1, torch.relu(a + 0.5) + 0.5)
-    t = torch.minimum(rough_log(torch.maximum(r, -b)), a)
+    t = torch.minimum(torch.log(torch.maximum(r, -b)), a)
     for _ in range(3):
-        r = rough_exp(t)
+        r = torch.exp(t)
         rest = torch.relu(r + b)
         value, slope = r * rest + (t - a), r * (r + rest) + 1
         t = t - value * slope / (slope * slope - value * r * (1.5 * r + 0.5 * rest))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from proxtorch._checks import AT_LEAST_ONE, POSITIVE, Number, check_floating
 from proxtorch._context import widened
+from proxtorch.compiler import prefix_sums
 from proxtorch.functional._divergences import prox_divergence
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
 from proxtorch.functional._groups import Dim, Dims, norm, prepare_groups, resolve, to_rows
@@ -18,6 +19,8 @@ Pair = tuple[Tensor, Tensor]
 
 
 class _EpiL2(Operator):
+    fuses = True
+
     @staticmethod
     def forward(y: Tensor, t: Tensor, tau: Tensor, dims: Dims) -> Pair:
         size = norm(y, dims)
@@ -55,16 +58,17 @@ def project_epi_l2(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> Pa
 
 
 class _EpiLinf(Operator):
+    fuses = True
+
     @staticmethod
     def forward(y: Tensor, tau: Tensor, t: Tensor, dims: Dims) -> Pair:
         y, tau, spread = torch.broadcast_tensors(y, tau, t)
         sizes, weights = to_rows(y.abs(), dims), to_rows(tau, dims)
-        order = (sizes / weights).argsort(-1, descending=True)
-        sizes, weights = sizes.gather(-1, order), weights.gather(-1, order)
-        t = t.expand(spread.sum(dims, keepdim=True).shape)
+        pulls, masses = prefix_sums(sizes / weights, weights * sizes, weights * weights)
+        t = t.expand([1 if d - y.ndim in dims else size for d, size in enumerate(spread.shape)])
         base = to_rows(t, dims)
-        ratios = (base + (weights * sizes).cumsum(-1)) / (1 + (weights * weights).cumsum(-1))
-        level = torch.cat([base, ratios], -1).amax(-1).relu().reshape(t.shape)
+        highest = ((base + pulls) / (1 + masses)).amax(-1, keepdim=True)
+        level = torch.maximum(base, highest).relu().reshape(t.shape)
         return y.clamp(-tau * level, tau * level), level
 
     @staticmethod

@@ -10,6 +10,8 @@ from proxtorch.functional._operator import Operator, as_parameter, cast_like, pr
 
 
 class _SquaredHinges(Operator):
+    fuses = True
+
     @staticmethod
     def forward(x: Tensor, gamma: Tensor, tau: Tensor, nu: Tensor) -> Tensor:
         tau, nu = torch.broadcast_tensors(tau, nu)

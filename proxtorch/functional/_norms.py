@@ -18,11 +18,20 @@ def _radial_parts(grad: Tensor, x: Tensor, dims: Dims) -> tuple[Tensor, Tensor, 
     return size, direction, (grad * direction).sum(dims, keepdim=True)
 
 
+def _shrinkage(x: Tensor, radius: Tensor, dims: Dims) -> Tensor:
+    """The factor that projects on the ball. Even zero lies outside a ball of radius zero."""
+    squares, limit = (x * x).sum(dims, keepdim=True), torch.where(radius > 0, radius * radius, -1.0)
+    return torch.where(
+        squares <= limit, 1.0, radius * (squares + torch.finfo(x.dtype).tiny).rsqrt()
+    )
+
+
 class _GroupL2(Operator):
+    fuses, needs_rule = True, False
+
     @staticmethod
     def forward(x: Tensor, gamma: Tensor, dims: Dims) -> Tensor:
-        size = norm(x, dims)
-        return x * (torch.relu(size - gamma) / nonzero(size))
+        return x * (1 - _shrinkage(x, gamma, dims))
 
     @staticmethod
     def gradients(
@@ -36,10 +45,11 @@ class _GroupL2(Operator):
 
 
 class _L2Ball(Operator):
+    fuses, needs_rule = True, False
+
     @staticmethod
     def forward(x: Tensor, radius: Tensor, dims: Dims) -> Tensor:
-        size = norm(x, dims)
-        return x * torch.where(size <= radius, 1.0, radius / size)
+        return x * _shrinkage(x, radius, dims)
 
     @staticmethod
     def gradients(

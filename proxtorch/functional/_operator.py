@@ -25,6 +25,7 @@ from proxtorch._context import (
 )
 from proxtorch._gate import gathered, is_distributed, resolved
 from proxtorch._library import OPERATORS, compiled, in_full_precision
+from proxtorch.compiler import Untraceable, is_traced, with_rule
 
 #: A value and what it may be.
 Parameter = tuple[Number, Range | None]
@@ -40,6 +41,10 @@ class Operator(torch.autograd.Function):
     """
 
     _compiled: Any
+    #: Whether `forward` and `gradients` can be traced into a solver's kernel.
+    fuses = False
+    #: False if a trace may differentiate `forward` itself, which lets it sum along a long axis.
+    needs_rule = True
 
     def __init_subclass__(cls) -> None:
         name = f"{cls.__module__}.{cls.__name__}"
@@ -51,9 +56,17 @@ class Operator(torch.autograd.Function):
         """`apply`, skipping autograd when it has nothing to record: that can cost more than f."""
         if torch.compiler.is_dynamo_compiling():
             return cls._compiled(*inputs)
+        if is_traced(*inputs):
+            if not cls.fuses:
+                raise Untraceable(f"the {cls.__name__.lstrip('_')} operator runs by itself")
+            return with_rule(cls, inputs) if cls.needs_rule else cls.traced(*inputs)
         tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in inputs)
         is_recorded = tracked or is_transformed() or is_forward_mode()
         return in_full_precision(cls.apply if is_recorded else cls.forward, inputs, {})
+
+    @classmethod
+    def traced(cls, *inputs: Any) -> Any:
+        return cls.forward(*inputs)
 
     @staticmethod
     def gradients(*cotangents_outputs_inputs: Any, **none: Any) -> Iterable[Tensor | None]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from proxtorch._autodiff import gradient
 from proxtorch._context import any_left
+from proxtorch.compiler import is_traced, repeat, without_gradients
 from proxtorch.functional._elementwise import Tensors
-from proxtorch.kernels._formula import repeat, traced_as
 
 #: (t, *arguments) to the value and slope of a function that increases in t.
 Equation = Callable[..., Tensors]
@@ -19,8 +19,9 @@ _MAX_STEPS = 200
 NEWTON_TOLERANCE = 1e-9
 
 
-# For a first guess: a kernel computes these in float32, at a quarter of the cost.
-rough, rough_exp, rough_log = torch.clone, torch.exp, torch.log
+def rough(x: Tensor) -> Tensor:
+    """For a first guess, which a kernel computes in float32, at a quarter of the cost."""
+    return x.float() if is_traced(x) else x
 
 
 def _middle(low: Tensor, high: Tensor, unit: float) -> Tensor:
@@ -36,7 +37,7 @@ def _middle(low: Tensor, high: Tensor, unit: float) -> Tensor:
 def _in_lockstep(
     equation: Equation, arguments: Any, low: Any, high: Any, start: Any, unit: float, tolerance: Any
 ) -> Any:
-    """`find_root` with no branches, for a GPU."""
+    """`find_root` with no branches, for a kernel."""
 
     def advance(active: Any, t: Any, low: Any, high: Any, last: Any, before_last: Any) -> Any:
         value, slope = equation(t, *arguments)
@@ -50,11 +51,10 @@ def _in_lockstep(
         going = active & ~is_done & (trusted | ((following > low) & (following < high)))
         return going, torch.where(active, following, t), low, high, abs(following - t), last
 
-    t, span = torch.clamp(start, low, high), 4 * (high - low)
+    t, span = torch.clamp(start.to(low.dtype), low, high), 4 * (high - low)
     return repeat(advance, _MAX_STEPS, (low < high) & (t == t), t, low, high, span, span)
 
 
-@traced_as(_in_lockstep)
 def find_root(
     equation: Equation,
     arguments: Any,
@@ -69,6 +69,8 @@ def find_root(
     It takes Newton's step where that stays in the bracket and is shrinking fast enough, and bisects
     elsewhere. Each element stops by itself, so its result does not depend on the others.
     """
+    if is_traced(low, high, start):
+        return _in_lockstep(equation, arguments, low, high, start, unit, tolerance)
     t = torch.clamp(start, low, high)
     active = (low < high) & (t == t)
     last = before_last = 4 * (high - low)
@@ -108,7 +110,7 @@ def solve_callable(
         return function(t).detach(), gradient(function, t).detach()
 
     limits = torch.finfo(start.dtype)
-    with torch.no_grad():
+    with without_gradients(start):
         root = find_root(equation, (), low, high, start, limits.tiny**0.25, 64 * limits.eps)
         return root, *equation(root)
 

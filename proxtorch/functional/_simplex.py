@@ -7,6 +7,7 @@ from torch import Tensor
 
 from proxtorch._checks import NONNEGATIVE, Number
 from proxtorch._context import widened
+from proxtorch.compiler import is_traced, prefix_sums
 from proxtorch.functional._groups import (
     Dim,
     Dims,
@@ -24,14 +25,13 @@ from proxtorch.kernels._pointwise import nonzero
 
 def _project(x: Tensor, radius: Tensor) -> Tensor:
     x = spread(x, radius)
-    if kernels := find_kernels("simplex", x, radius):
+    if not is_traced(x, radius) and (kernels := find_kernels("simplex", x, radius)):
         return kernels.project(x, radius)
     if x.numel() == 0:
         return x.clone()
     # From the peak, so that a radius far smaller than the entries is not lost.
     shifted = widened(x) - x.amax(-1, keepdim=True)
-    sums = shifted.sort(-1, descending=True).values.cumsum(-1)
-    counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
+    sums, counts = prefix_sums(shifted, shifted, torch.ones_like(shifted))
     return torch.relu(shifted - ((sums - radius) / counts).amax(-1, keepdim=True)).to(x.dtype)
 
 
@@ -43,6 +43,7 @@ def _pull_back(grad: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Simplex(Operator):
+    fuses = True
     forward = staticmethod(_project)
 
     @staticmethod
@@ -51,6 +52,8 @@ class _Simplex(Operator):
 
 
 class _L1Ball(Operator):
+    fuses = True
+
     @staticmethod
     def forward(x: Tensor, radius: Tensor) -> Tensor:
         size = x.abs()

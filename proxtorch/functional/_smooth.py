@@ -13,6 +13,7 @@ from torch import Tensor
 from proxtorch._autodiff import gradient
 from proxtorch._checks import AT_LEAST_ONE, FINITE, NONNEGATIVE, POSITIVE, Number, check_order
 from proxtorch._library import one_operation
+from proxtorch.compiler import without_gradients
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
 from proxtorch.functional._likelihoods import strictly_between
 from proxtorch.functional._operator import cast_like, interval, prepare
@@ -244,7 +245,7 @@ def prox_convex(
     def optimality(u: Tensor) -> Tensor:
         return u - y + step * gradient(function, u)
 
-    with torch.no_grad():
+    with without_gradients(y):
         # The slope of the optimality condition is at least 1, which brackets its root.
         margin = ((high - low) / 2).clamp_max(1)
         start = y.clamp(low + margin, high - margin)
@@ -255,7 +256,7 @@ def prox_convex(
     # What is left over at a kink or a bound is far more than rounding.
     pinned = ~(value.abs() <= limits.eps**0.5 * (y.abs() + root.abs() * slope).detach())
     u = with_implicit_gradient(
-        optimality, torch.where(pinned, start, root), slope.masked_fill(pinned, math.inf)
+        optimality, torch.where(pinned, start.detach(), root), slope.masked_fill(pinned, math.inf)
     )
     bound = torch.where(value > 0, low, high)
     on_bound = (root - bound).abs() <= 4 * limits.eps * root.abs() + limits.tiny**0.25

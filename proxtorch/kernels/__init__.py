@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from proxtorch import _threads  # noqa: F401  (it must load before any fork)
 from proxtorch._backend import backend, current_backend, refuse_unfused
 from proxtorch._context import is_hollow
 from proxtorch._gate import obstacle
-from proxtorch.kernels import _process  # noqa: F401  (it must load before any fork)
 
 __all__ = ["backend"]
 

@@ -1,4 +1,4 @@
-"""Pointwise PyTorch formulas as straight-line programs, which a kernel takes as arguments.
+"""Pointwise formulas as straight-line programs, which a hand-written kernel takes as arguments.
 
 A model so writes its update once: the plain path calls it on tensors, and a kernel gets its trace
 and the trace of its derivative. A formula may use arithmetic, comparisons, `abs`, other formulas,
@@ -7,7 +7,7 @@ and the `torch` functions in `_FUNCTIONS`. `cuda/_language.py` adds what only Tr
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache
 from typing import Any
 
 #: An operation's name, then the positions of its operands; or "input" or "constant" and a number.
@@ -52,20 +52,6 @@ def trace_pullback(function: Callable[..., Any], arity: int) -> Formula:
     return tape.finish([grads.get(value.position, 0.0) for value in inputs])
 
 
-def traced_as(substitute: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """For a function that branches on values: a trace takes `substitute` in its place."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        @wraps(function)
-        def either(*arguments: Any) -> Any:
-            is_traced = any(isinstance(x, _Value) for x in arguments)
-            return (substitute if is_traced else function)(*arguments)
-
-        return either
-
-    return decorate
-
-
 def repeat(body: Callable[..., tuple[Any, ...]], most: int, *state: Any) -> Any:
     """In a trace, `state = body(*state)` while its first entry is true anywhere; gives its second.
 
@@ -97,10 +83,6 @@ def _pull(name: Any, g: Any, result: Any, operands: list[Any]) -> Iterator[tuple
             yield a, _where(a > 0, g, _where(a < 0, -g, 0.0))
         case "sqrt":
             yield a, 0.5 * g / result
-        case "exp":
-            yield a, g * result
-        case "log":
-            yield a, g / a
         case "where":
             yield from ((operands[1], _where(a, g, 0.0)), (b, _where(a, 0.0, g)))
         case "moved", axis, by:
@@ -138,33 +120,13 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     return condition.tape.apply("where", condition, a, b)
 
 
-_sqrt, _exp, _log = map(_method, ("sqrt", "exp", "log"))
-
-
-def _log1p(x: Any) -> Any:
-    """This and `_expm1` cancel the rounding of 1 + x, as Kahan showed."""
-    u = 1 + x
-    return _where(u == 1, x, _where(u > 2, _log(u), _log(u) * (x / (u - 1))))
-
-
-def _expm1(x: Any) -> Any:
-    u = _exp(x)
-    return _where(u == 1, x, _where(abs(x) > 1, u - 1, (u - 1) * (x / _log(u))))
-
-
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
-    "sqrt": _sqrt,
-    "exp": _exp,
-    "log": _log,
-    "log1p": _log1p,
-    "expm1": _expm1,
+    "sqrt": _method("sqrt"),
     "minimum": lambda a, b: _where(b < a, b, a),
     "maximum": lambda a, b: _where(b > a, b, a),
     "clamp": lambda x, low, high: _where(x < low, low, _where(x > high, high, x)),
     "relu": lambda x: _where(x <= 0, 0.0, x),
-    "sign": lambda x: _where(x > 0, 1.0, _where(x < 0, -1.0, 0.0)),
-    "clone": lambda x: x,
     "full_like": lambda x, number: x.tape.value(number),
 }
 

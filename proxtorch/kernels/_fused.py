@@ -28,10 +28,6 @@ class FusedStep(Protocol):
 
     One that sets `in_place` may be given its own state as `out`. Its residual then cannot use the
     previous state.
-
-    One may have `leap(state, spare, samples, k, most)`, which takes up to `most` steps from number
-    k on, and returns how many. It leaves the last two states as steps to and fro between the
-    buffers would.
     """
 
     @property
@@ -46,6 +42,52 @@ class FusedStep(Protocol):
 
     def transpose(self, sums: State | None) -> Transpose:
         """The step's vector-Jacobian product, which adds the inputs' part to `sums` if given."""
+
+
+class OneByOne:
+    """A `FusedStep` in the form of the compiler's `Loop`, which the driver runs."""
+
+    needs_following = True
+
+    def __init__(self, step: FusedStep) -> None:
+        self._step, self.inputs = step, step.inputs
+        self.in_place: bool = getattr(step, "in_place", False)
+        self._every: Tensor | None = None
+        self._transposes: dict[bool, tuple[State | None, Transpose]] = {}
+
+    def can_pull_back(self, is_implicit: bool = False) -> bool:
+        return True
+
+    def depth(self, backward: bool = False) -> int:
+        return 1
+
+    def advance(self, state: State, out: State, samples: Tensor | None, steps: range) -> None:
+        if self._every is None:
+            self._every = torch.arange(len(state[0]), device=state[0].device)
+        self._step.forward(state, out, self._every if samples is None else samples, steps.start)
+
+    def new_sums(self) -> State:
+        return self._step.new_sums()
+
+    def pull_back(
+        self,
+        state: State,
+        following: State | None,
+        grad: State,
+        out: State,
+        steps: range,
+        sums: State | None,
+        is_settled: bool = False,
+    ) -> None:
+        assert following is not None
+        known = self._transposes.get(sums is None)
+        if known is None or known[0] is not sums:
+            known = self._transposes[sums is None] = sums, self._step.transpose(sums)
+        known[1](state, following, grad, out, steps.start)
+
+    def gradients(self, sums: State) -> list[Tensor | None]:
+        self._transposes.clear()
+        return [total.sum_to_size(x.shape) for total, x in zip(sums, self.inputs, strict=True)]
 
 
 def packed(state: State) -> State:

@@ -12,6 +12,7 @@ from proxtorch._batch import lead
 from proxtorch._checks import FINITE, Number, check_dense
 from proxtorch._context import is_readable
 from proxtorch._weights import Weighted
+from proxtorch.compiler import shape_of, stage
 from proxtorch.functional._operator import as_parameter
 
 Shape = Sequence[int]
@@ -43,6 +44,8 @@ class LinearOperator(Weighted):
     _basis: Basis | None = None
     #: Whether L itself is diagonal there, and so keeps the shape.
     _commutes = False
+    #: Lx's shape for each x's that was met. Only a solver's own copy, which never changes, has it.
+    _shapes: dict[torch.Size, torch.Size] | None = None
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         """Lᵀy. `shape` is that of L's input, for operators whose output does not tell it."""
@@ -59,7 +62,22 @@ class LinearOperator(Weighted):
     def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """r like Lx and c like x such that Lᵀ·diag(1/r)·L ≤ diag(c): |L|'s row and column sums."""
         bound = self.norm_bound(x)
-        return lead(bound, self(x)), lead(bound, x)
+        return lead(bound, self._image_like(x)), lead(bound, x)
+
+    def _apply_to(self, x: Tensor) -> Tensor:
+        """Lx within a step. If the compiler cannot trace it, it runs between kernels."""
+        return stage(self, x)
+
+    def _image_like(self, x: Tensor) -> Tensor:
+        """Zeros in the shape of Lx, which take no memory and next to no time."""
+        if self._shapes is None:
+            return x.new_zeros(()).expand(shape_of(self._apply_to, x))
+        if x.shape not in self._shapes:
+            self._shapes[x.shape] = shape_of(self._apply_to, x)
+        return x.new_zeros(()).expand(self._shapes[x.shape])
+
+    def _adjoint_of(self, y: Tensor, shape: Shape | None) -> Tensor:
+        return stage(self.adjoint, y, shape, like=shape)
 
     def _like(self, name: str, x: Tensor) -> Tensor:
         return as_parameter(name, (self._weight(name), None), x).to(x.real.dtype)
@@ -111,11 +129,11 @@ class _Multiple(LinearOperator):
         self._add_weights((), factor=(factor, FINITE))
 
     def forward(self, x: Tensor) -> Tensor:
-        y = self.operator(x)
+        y = self.operator._apply_to(x)
         return lead(self._like("factor", y), y) * y
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
-        return self.operator.adjoint(lead(self._like("factor", y), y) * y, shape)
+        return self.operator._adjoint_of(lead(self._like("factor", y), y) * y, shape)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return self._like("factor", x).reshape(-1).abs() * self.operator.norm_bound(x)
@@ -129,7 +147,7 @@ class _Multiple(LinearOperator):
     def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         rows, columns = self.operator._absolute_sums(x)
         size = self._like("factor", x).abs()
-        return lead(size, self(x)) * rows, lead(size, x) * columns
+        return lead(size, self._image_like(x)) * rows, lead(size, x) * columns
 
 
 class _Product(LinearOperator):
@@ -143,20 +161,22 @@ class _Product(LinearOperator):
         self._commutes = self._basis is not None and outer._commutes and inner._commutes
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
+        return self.outer._apply_to(self.inner._apply_to(x))
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         if shape is None or self.inner._commutes:
-            return self.inner.adjoint(self.outer.adjoint(y, shape), shape)
-        with torch.no_grad():
-            between = self.inner(y.new_zeros(()).expand(tuple(shape))).shape
-        return self.inner.adjoint(self.outer.adjoint(y, between), shape)
+            return self.inner._adjoint_of(self.outer._adjoint_of(y, shape), shape)
+        between = self.inner._image_like(y.new_zeros(()).expand(tuple(shape))).shape
+        return self.inner._adjoint_of(self.outer._adjoint_of(y, between), shape)
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        return self.outer.norm_bound(self.inner(x)) * self.inner.norm_bound(x)
+        return self.outer.norm_bound(self.inner._image_like(x)) * self.inner.norm_bound(x)
 
     def _frame_bound(self, x: Tensor) -> Tensor | None:
-        outer, inner = self.outer._frame_bound(self.inner(x)), self.inner._frame_bound(x)
+        outer, inner = (
+            self.outer._frame_bound(self.inner._image_like(x)),
+            self.inner._frame_bound(x),
+        )
         return None if outer is None or inner is None else outer * inner
 
 
@@ -169,13 +189,13 @@ class _Total(LinearOperator):
             self._commutes = self._basis is not None
 
     def forward(self, x: Tensor) -> Tensor:
-        a, b = self.first(x), self.second(x)
+        a, b = self.first._apply_to(x), self.second._apply_to(x)
         if a.shape != b.shape:
             raise ValueError(f"added operators must give one shape, got {a.shape} and {b.shape}")
         return a + b
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
-        return self.first.adjoint(y, shape) + self.second.adjoint(y, shape)
+        return self.first._adjoint_of(y, shape) + self.second._adjoint_of(y, shape)
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return self.first.norm_bound(x) + self.second.norm_bound(x)
@@ -192,7 +212,7 @@ class Stack(LinearOperator):
         self.dim, self._basis = dim, common_basis(*(each._basis for each in operators))
 
     def forward(self, x: Tensor) -> Tensor:
-        outputs = [each(x) for each in self.operators]
+        outputs = [each._apply_to(x) for each in self.operators]
         if len({y.shape for y in outputs}) > 1:
             raise ValueError(
                 f"stacked operators must give one shape, got {[tuple(y.shape) for y in outputs]}; "
@@ -202,13 +222,13 @@ class Stack(LinearOperator):
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         pairs = zip(self.operators, y.unbind(self.dim), strict=True)
-        return reduce(torch.add, (each.adjoint(part, shape) for each, part in pairs))
+        return reduce(torch.add, (each._adjoint_of(part, shape) for each, part in pairs))
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return reduce(torch.add, (each.norm_bound(x).square() for each in self.operators)).sqrt()
 
     def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        sums = [(each(x), *each._absolute_sums(x)) for each in self.operators]
+        sums = [(each._image_like(x), *each._absolute_sums(x)) for each in self.operators]
         rows = torch.stack([row.expand_as(y) for y, row, _ in sums], self.dim)
         return rows, reduce(torch.add, (column for *_, column in sums))
 

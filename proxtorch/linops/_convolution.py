@@ -1,21 +1,57 @@
 """Convolution and decimation."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from proxtorch._autodiff import pull_back
 from proxtorch._backend import current_backend
 from proxtorch._batch import per_sample
 from proxtorch._checks import FINITE, check_broadcasts, check_choice, check_count, check_floating
+from proxtorch.compiler import can_fuse, formula_kernel, is_traced, shift, traced_like
 from proxtorch.functional._operator import Operator
-from proxtorch.kernels import find_kernels
 from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
 from proxtorch.linops._fourier import filtered, spectrum, tap_places, transfer_function
 
 # Beyond this the FFT is faster.
-_MOST_TAPS = 225
+_MOST_TAPS = 128
+# Below this size, compiling would take longer than it can save.
+_FUSED_FROM = 1 << 14
+
+
+def _is_small(kernel: Tensor, x: Tensor, dims: int) -> bool:
+    taps = kernel.shape[-dims:]
+    fits = all(count <= min(size, 32) for count, size in zip(taps, x.shape[-dims:], strict=True))
+    return fits and dims <= 3 and taps.numel() <= _MOST_TAPS
+
+
+def _by_taps(x: Tensor, kernel: Tensor, dims: int, flip: bool) -> Tensor:
+    """Periodic convolution as a sum of x's shifts, for the compiler. The tensors have one rank."""
+    over, taps = tuple(range(-dims, 0)), [traced_like(kernel, x)]
+    for dim in over:
+        taps = [tap for row in taps for tap in row.split(1, dim)]
+    reaches = product(*(range(-(n // 2), n - n // 2) for n in kernel.shape[-dims:]))
+    moved = (x.roll([-by if flip else by for by in reach], over) for reach in reaches)
+    return _added([tap * y for tap, y in zip(taps, moved, strict=True)])
+
+
+def _reflecting(x: Tensor, kernel: Tensor, dim: int) -> Tensor:
+    """The same along `dim` and the later dimensions. A reflection is dear, so it comes last."""
+    parts = []
+    for place, tap in enumerate(traced_like(kernel, x).split(1, dim)):
+        by = kernel.shape[dim] // 2 - place
+        inner = x if dim == -1 else _reflecting(x, tap, dim + 1)
+        parts.append(shift(inner, dim, by, "reflect") * (tap if dim == -1 else 1))
+    return _added(parts)
+
+
+def _added(parts: Sequence[Tensor]) -> Tensor:
+    """In a few runs, which do not wait for each other."""
+    return reduce(torch.add, [reduce(torch.add, parts[k::3]) for k in range(min(len(parts), 3))])
 
 
 class _Periodic(Operator):
@@ -23,11 +59,9 @@ class _Periodic(Operator):
 
     @staticmethod
     def forward(x: Tensor, kernel: Tensor, dims: int, flip: bool) -> Tensor:
-        taps = kernel.shape[-dims:]
-        pays = taps.numel() <= _MOST_TAPS or current_backend() == "fused"
-        fits = dims == 2 and taps[-1] <= x.shape[-1]
-        if pays and fits and (kernels := find_kernels("convolution", x, kernel)):
-            return kernels.periodic(x, kernel, flip)
+        pays = x.numel() >= _FUSED_FROM or current_backend() == "fused"
+        if pays and _is_small(kernel, x, dims) and can_fuse(x, kernel):
+            return formula_kernel(_by_taps, (x, kernel), dims, flip)(x.detach(), kernel.detach())[0]
         response = transfer_function(kernel, x.shape, dims)
         return filtered(x, response.conj_physical() if flip else response, dims)
 
@@ -74,6 +108,11 @@ class Convolution(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         kernel = self._kernel(x)
+        if is_traced(x) and _is_small(kernel, x, self.dims):
+            kernel = kernel[(None,) * (x.ndim - kernel.ndim)]
+            if self.boundary == "reflect":
+                return _reflecting(x, kernel, -self.dims)
+            return _by_taps(x, kernel, self.dims, flip=False)
         if self.boundary == "periodic":
             return self._filter(x, kernel, flip=False)
         padded = x
@@ -83,6 +122,10 @@ class Convolution(LinearOperator):
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         kernel = self._kernel(y)
+        if is_traced(y) and _is_small(kernel, y, self.dims):
+            if self.boundary == "reflect":
+                return pull_back(self.forward, y, y)
+            return _by_taps(y, kernel[(None,) * (y.ndim - kernel.ndim)], self.dims, flip=True)
         if self.boundary == "periodic":
             return self._filter(y, kernel, flip=True)
         margins = [n for taps in kernel.shape[: ~self.dims : -1] for n in _margins(taps)]

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from proxtorch.compiler import is_traced, stage
+
 
 def tap_places(kernel: Tensor, dim: int, size: int) -> Tensor:
     """Where each tap falls on a circle of this size."""
@@ -29,6 +31,8 @@ def transfer_function(kernel: Tensor, shape: tuple[int, ...], dims: int = 2) -> 
 def filtered(x: Tensor, response: Tensor, dims: int = 2) -> Tensor:
     if x.numel() == 0:  # The FFT refuses an empty batch, whose gradients must still reach both.
         return x * spectrum(x, dims).mul(response).real.sum()
+    if is_traced(x):
+        return stage(filtered, x, response, dims, like=x, name="an FFT", opaque=True)
     over = tuple(range(-dims, 0))
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=over) * response, s=x.shape[-dims:], dim=over)
 

@@ -28,6 +28,8 @@ class LinearFunction(LinearOperator):
         tight: μ, if L·Lᵀ = μ·I. It gives `term @ L` a prox.
     """
 
+    _is_opaque = True
+
     def __init__(
         self,
         function: Callable[[Tensor], Tensor],

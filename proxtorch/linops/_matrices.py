@@ -83,6 +83,8 @@ def _apply(matrix: Tensor, x: Tensor) -> Tensor:
     check_rank(x, 1)
     if x.shape[-1] != matrix.shape[-1] or (matrix.ndim == 3 and len(matrix) not in (1, len(x))):
         raise ValueError(f"a matrix of shape {tuple(matrix.shape)} cannot act on {tuple(x.shape)}")
+    if matrix.ndim == 2:
+        return x @ matrix.mT
     rows = x.reshape(len(x), x.shape[1:-1].numel(), x.shape[-1])
     return (rows @ matrix.mT).reshape(*x.shape[:-1], matrix.shape[-2])
 

@@ -14,6 +14,7 @@ from proxtorch._checks import Number
 from proxtorch._context import as_tensor_like, is_hollow, refuse_recording, widened
 from proxtorch._linalg import pinv
 from proxtorch._warnings import ConvergenceWarning
+from proxtorch.compiler import Untraceable, is_traced, stage
 from proxtorch.linops._base import ANY_BASIS, DENSE, PIXELS, Basis, LinearOperator, common_basis
 from proxtorch.linops._fourier import filtered, spectrum
 
@@ -35,6 +36,9 @@ def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
     A direct solver also takes b in float64.
     """
 
+    if is_traced(x, *(value for part in parts for value in part)):
+        raise Untraceable("it solves a linear system that changes from step to step")
+
     def gram(v: Tensor) -> Tensor:
         def one(factor: Number, operator: LinearOperator, weight: Tensor | None) -> Tensor:
             y = operator(v)
@@ -48,13 +52,17 @@ def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
     uniform = all(weight is None or is_per_sample(weight, op(x)) for _, op, weight in parts)
     basis = common_basis(*(operator._basis for operator in operators))
     if basis is None or not (uniform and is_direct(operators, x)):
-        return lambda b: _solve_iteratively(gram, b)
+        return _between_kernels(lambda b: _solve_iteratively(gram, b))
     if basis == DENSE:
-        return _dense_solver(gram, x)
+        return _between_kernels(_dense_solver(gram, x))
     if basis in (ANY_BASIS, PIXELS):
         diagonal = _by_dtype(_inverted(gram(torch.ones_like(widened(x)))), x)
         return lambda b: b * diagonal[b.dtype]
-    return _spectral_solver(gram, basis, x)
+    return _between_kernels(_spectral_solver(gram, basis, x))
+
+
+def _between_kernels(solve: Map) -> Map:
+    return lambda b: stage(solve, b, like=b, name="a linear solve", opaque=True)
 
 
 def _by_dtype(wide: Tensor, x: Tensor) -> dict[torch.dtype, Tensor]:

@@ -32,11 +32,11 @@ class Rescaled(LinearOperator):
             self.bound = torch.where(self.is_changed, self._measure(x), operator.norm_bound(x))
 
     def forward(self, x: Tensor) -> Tensor:
-        y = self.operator(self._fitted(self.columns, x) * x)
+        y = self.operator._apply_to(self._fitted(self.columns, x) * x)
         return self._fitted(self.rows, y) * y
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
-        x = self.operator.adjoint(self._fitted(self.rows, y) * y, shape)
+        x = self.operator._adjoint_of(self._fitted(self.rows, y) * y, shape)
         return self._fitted(self.columns, x) * x
 
     def norm_bound(self, x: Tensor) -> Tensor:

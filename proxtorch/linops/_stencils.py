@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
+from proxtorch.compiler import inside, shift
+
 
 def difference(x: Tensor, dim: int) -> Tensor:
     """x[n + 1] − x[n], and zero at the last index."""
-    return torch.diff(x, dim=dim, append=x.narrow(dim, x.shape[dim] - 1, 1))
+    return shift(x, dim, 1, "reflect") - x
 
 
 def difference_adjoint(y: Tensor, dim: int) -> Tensor:
-    inner, zero = y.narrow(dim, 0, y.shape[dim] - 1), torch.zeros_like(y.narrow(dim, 0, 1))
-    return -torch.diff(inner, dim=dim, prepend=zero, append=zero)
+    return shift(y, dim, -1, "zero") - torch.where(inside(y, dim, 1), y, 0.0)
 
 
 def gradient(x: Tensor) -> Tensor:

@@ -1,11 +1,9 @@
 """The total variation layer."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from proxtorch._batch import total
@@ -13,7 +11,6 @@ from proxtorch._checks import NONNEGATIVE, Number
 from proxtorch._library import one_operation
 from proxtorch.functional import project_l2_ball
 from proxtorch.functional._groups import norm
-from proxtorch.kernels import find_kernels
 from proxtorch.linops import Differences, LinearOperator
 from proxtorch.linops._differences import grid_spacing
 from proxtorch.models._image_model import narrowed
@@ -40,19 +37,6 @@ class GradientNorms(Norms):
 
     def project(self, p: Tensor) -> Tensor:
         return project_l2_ball(p[..., None], self.lam[:, :, None, ..., None], self._group)[..., 0]
-
-    def planar(self, x: Tensor, shape: torch.Size) -> Tensor:
-        """A volume's slices lie one below another."""
-        if x.ndim == 5 and x.shape[2:4] != (1, 1):
-            x = x.expand(-1, -1, *shape[2:4], -1)
-        return x.flatten(2, -2)
-
-    def kernel(self, u: Tensor) -> Callable[..., Any] | None:
-        kernels = find_kernels("total_variation", u, self.lam)
-        span, size = len(self.spacing) if self.isotropic else 1, u.shape[1] if self.coupled else 1
-        return kernels and partial(
-            kernels.Step, height=u.shape[-2], spacing=self.spacing, span=span, size=size
-        )
 
 
 class TotalVariation(Restoration):

@@ -8,7 +8,7 @@ from torch import Tensor
 from proxtorch._batch import is_per_sample, lead
 from proxtorch.linops._normal import Part
 from proxtorch.solvers._douglas_rachford import RELAXATION
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.lifting import make_problem
@@ -43,7 +43,7 @@ class _Parallel(SplittingIteration):
         parts: list[Part] = [(sigma.reshape(-1), term.operator, None) for term, sigma in pairs]
         self.pull = torch.zeros_like(x)
         for term in map(composed, problem.h if isinstance(problem.h, Sum) else [problem.h]):
-            y = term.operator(x)
+            y = term.operator._image_like(x)
             if quadratic := as_quadratic(term.term, y):
                 weight, target = quadratic
                 parts.append((1.0, term.operator, weight))
@@ -75,7 +75,7 @@ class _Parallel(SplittingIteration):
 
 
 class _ADMM(_Parallel):
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         images = self.problem.forward(state[0])
         points = self.split(images, self.duals(state))
         duals = self.ascend(self.duals(state), images, points, 1.0)
@@ -92,7 +92,7 @@ class _PPXA(_Parallel):
 
     relaxation = 1.0
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         x, duals = state[0], self.duals(state)
         points = self.split(self.problem.forward(x), duals)
         merged = self.merge(points, duals)
@@ -115,7 +115,7 @@ class ADMM(SplittingSolver):
 
     def _iteration(self, x: Tensor, terms: list[Term], given: Steps) -> SplittingIteration:
         def is_uniform_quadratic(term: Composed) -> bool:
-            y = term.operator(x)
+            y = term.operator._image_like(x)
             return bool((found := as_quadratic(term.term, y)) and is_per_sample(found[0], y))
 
         quadratics = [term for term in terms if is_uniform_quadratic(composed(term))]

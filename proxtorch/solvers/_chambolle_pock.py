@@ -8,18 +8,18 @@ from torch import Tensor
 
 from proxtorch._batch import lead, per_sample
 from proxtorch.kernels._pointwise import nonzero
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration
-from proxtorch.solvers._splitting.iteration import SAFETY, Steps
+from proxtorch.solvers._splitting.iteration import SAFETY, SLOWING, Steps
 from proxtorch.solvers._splitting.primal_dual import (
-    PrimalDualIteration,
+    Extrapolating,
     PrimalDualSolver,
     primal_dual_problem,
 )
 from proxtorch.terms import Term
 
 
-class _ChambollePock(PrimalDualIteration):
+class _ChambollePock(Extrapolating):
     rule = "step·dual_step·Σ‖L‖² of at most 1"
     takes_any_step = True
 
@@ -31,11 +31,6 @@ class _ChambollePock(PrimalDualIteration):
 
     def room(self, tau: Tensor) -> Tensor:
         return torch.ones_like(tau)
-
-    def step(self, state: State, k: int) -> State:
-        old, duals = state[0], self.duals(state)
-        x = self.prox_f(old - self.tau * self.problem.adjoint(duals))
-        return x, *self.ascend(duals, 2 * x - old, self.sigmas, self.prox_g)
 
 
 class _Accelerated(_ChambollePock):
@@ -57,26 +52,35 @@ class _Accelerated(_ChambollePock):
         # Above 2 the step would shrink faster than the proof allows.
         self._rate = (lead(self._convexity, self.tau) * self.tau / 2).clamp_max(2)
 
-    def step(self, state: State, k: int) -> State:
-        now, then = 1 + self._rate * k, 1 + self._rate * (k + 1)
-        tau, sigmas = self._first[0] / now, [lead(then, s) * s for s in self._first[1]]
-        prox_f, prox_g = self.maps(tau, sigmas)
-        old, duals = state[0], self.duals(state)
-        x = prox_f(old - tau * self.problem.adjoint(duals))
-        return x, *self.ascend(duals, x + now / then * (x - old), sigmas, prox_g)
+    def descend(self, old: State, duals: State, k: Step) -> State:
+        tau = self._first[0] / (1 + self._rate * k)
+        prox = self.problem.f._prox_map(self.problem.start, tau)
+        return (prox(old[0] - tau * self.problem.adjoint(duals)),)
+
+    def extrapolation(self, k: Step) -> Tensor:
+        return (1 + self._rate * k) / (1 + self._rate * (k + 1))
+
+    def ascend(self, duals: State, ahead: State, k: Step) -> State:
+        sigmas = [lead(1 + self._rate * (k + 1), sigma) * sigma for sigma in self._first[1]]
+        return self.dual_step(duals, ahead[0], sigmas, self.proxes(sigmas))
 
     def is_free(self) -> bool:
         return False
 
     def movement(self, previous: State, state: State) -> Tensor:
         """That of one plain step, since the two states do not tell where the schedule is."""
-        return super().movement(state, super().step(state, 0))
+        old, duals = state[:1], state[1:]
+        (x,) = super().descend(old, duals, 0)
+        return super().movement(state, (x, *super().ascend(duals, (2 * x - old[0],), 0)))
 
-    def adapt(self, state: State, steps: int) -> None:
-        """The schedule takes the place of balancing, and the plain step follows it."""
-        now = 1 + self._rate * steps
+    def adapt(self, state: State, steps: int) -> bool:
+        """The schedule takes the place of balancing, and the plain step follows it now and then."""
+        if steps < self._next_change:
+            return False
+        now, self._next_change = 1 + self._rate * steps, SLOWING * steps
         self.tau, self.sigmas = self._first[0] / now, [lead(now, s) * s for s in self._first[1]]
         self.prox_f, self.prox_g = self.maps(self.tau, self.sigmas)
+        return True
 
     def settled(self) -> SplittingIteration:
         plain = _ChambollePock(self.problem, self.given)

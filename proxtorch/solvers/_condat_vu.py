@@ -2,18 +2,17 @@
 
 from torch import Tensor
 
-from proxtorch.solvers._driver import State
 from proxtorch.solvers._splitting import SplittingIteration
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.primal_dual import (
-    PrimalDualIteration,
+    Extrapolating,
     PrimalDualSolver,
     primal_dual_problem,
 )
 from proxtorch.terms import Term
 
 
-class _CondatVu(PrimalDualIteration):
+class _CondatVu(Extrapolating):
     rule = "step·(Lipschitz/2 + dual_step·Σ‖L‖²) below 1"
 
     def load(self, tau: Tensor, s: Tensor) -> Tensor:
@@ -26,12 +25,6 @@ class _CondatVu(PrimalDualIteration):
 
     def room(self, tau: Tensor) -> Tensor:
         return 1 - tau * self.problem.lipschitz / 2
-
-    def step(self, state: State, k: int) -> State:
-        old, duals = state[0], self.duals(state)
-        force = self.problem.h.gradient(old) + self.problem.adjoint(duals)
-        x = self.prox_f(old - self.tau * force)
-        return x, *self.ascend(duals, 2 * x - old, self.sigmas, self.prox_g)
 
 
 class CondatVu(PrimalDualSolver):

@@ -7,7 +7,7 @@ from torch import Tensor
 from proxtorch._batch import lead
 from proxtorch._checks import Range
 from proxtorch.linops import Identity
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.parts import composed, describe, gather_prox, joined
@@ -30,7 +30,7 @@ class _DouglasRachford(SplittingIteration):
         self.prox_f = self.problem.f._prox_map(self.problem.start, self.tau)
         (self.prox_g,) = self.proxes(self.sigmas)
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         x, y = state
         s = x + self.tau * y + self.relaxation * (self.prox_g(x - self.tau * y) - x)
         x = self.prox_f(s)
@@ -57,7 +57,7 @@ class DouglasRachford(SplittingSolver):
         if not others and len(f) > 1:
             f, others = (f[:1], f[1:]) if joined(f[1:])._has_prox(x) else (f, [])
         g, single = joined(others), composed(joined(others))
-        if not (g._has_prox(x) or as_quadratic(single.term, single.operator(x))):
+        if not (g._has_prox(x) or as_quadratic(single.term, single.operator._image_like(x))):
             raise ValueError(
                 f"DouglasRachford needs objective to be two parts with a prox each, and "
                 f"{describe(others)} has none; use PPXA, ADMM or ChambollePock"

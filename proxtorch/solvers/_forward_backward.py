@@ -7,7 +7,7 @@ from torch import Tensor
 
 from proxtorch._batch import lead, total
 from proxtorch.kernels._pointwise import nonzero
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.parts import describe, joined
@@ -26,9 +26,9 @@ class _ForwardBackward(SplittingIteration):
         self.prox = self.problem.f._prox_map(self.problem.start, self.tau)
 
     def descend(self, x: Tensor) -> Tensor:
-        return self.prox(x - self.tau * self.problem.h.gradient(x))
+        return self.prox(x - self.tau * self.problem.h._gradient_at(x))
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         return (self.descend(state[0]),)
 
 
@@ -42,7 +42,7 @@ class _FISTA(_ForwardBackward):
         x = self.problem.start
         return x, x, x.new_ones(len(x), 1)
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         old, y, t = state
         x, t = self.descend(y), t.detach()
         if not self.inertial:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import SplittingIteration
 from proxtorch.solvers._splitting.iteration import Steps
 from proxtorch.solvers._splitting.primal_dual import (
@@ -31,17 +31,17 @@ class _MLFBF(PrimalDualIteration):
     def room(self, tau: Tensor) -> Tensor:
         return (_SHORTER * (1 - tau * self.problem.lipschitz)).relu().square()
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         x, duals = state[0], self.duals(state)
         force = self.force(x, duals)
         trial = self.prox_f(x - self.tau * force)
-        trials = self.ascend(duals, x, self.sigmas, self.prox_g)
+        trials = self.dual_step(duals, x, self.sigmas, self.prox_g)
         parts = zip(trials, self.sigmas, self.problem.forward(trial - x), strict=True)
         corrected = [y + sigma * change for y, sigma, change in parts]
         return trial - self.tau * (self.force(trial, trials) - force), *corrected, trial
 
     def force(self, x: Tensor, duals: State) -> Tensor:
-        return self.problem.h.gradient(x) + self.problem.adjoint(duals)
+        return self.problem.h._gradient_at(x) + self.problem.adjoint(duals)
 
 
 class MLFBF(PrimalDualSolver):

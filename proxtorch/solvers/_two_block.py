@@ -12,8 +12,8 @@ from proxtorch._checks import Number, check_finite, check_floating
 from proxtorch._context import as_tensor_like
 from proxtorch._library import one_operation
 from proxtorch._snapshot import snapshot
-from proxtorch.kernels._fused import FusedStep
-from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State
+from proxtorch.compiler import stage
+from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State, Step
 from proxtorch.solvers._driver.solver import warm_start
 from proxtorch.solvers._rounding import ULPS
 from proxtorch.solvers._stationarity import Block, is_exact, unbalanced
@@ -81,21 +81,21 @@ class TwoBlockProblem(ABC):
 class PalmIteration(Iteration):
     def __init__(self, problem: TwoBlockProblem) -> None:
         self.problem = problem
-        #: What `backend("fused")` names if there is no kernel. A model puts its option here.
-        self.name = f"the two-block problem {type(problem).__name__}"
 
     def unfused(self) -> str:
-        return self.name
+        return f"the two-block problem {type(self.problem).__name__}"
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         x, y = state
-        step = self.problem.step_x(y)
-        x = self.problem.prox_x(x - step * self.problem.grad_x(x, y), step)
+        problem = self.problem
+        step = stage(problem.step_x, y)
+        x = stage(problem.prox_x, x - step * stage(problem.grad_x, x, y, like=x), step, like=x)
         return x, self.update_y(x, y)
 
     def update_y(self, x: Tensor, y: Tensor) -> Tensor:
-        step = self.problem.step_y(x)
-        return self.problem.prox_y(y - step * self.problem.grad_y(x, y), step)
+        problem = self.problem
+        step = stage(problem.step_y, x)
+        return stage(problem.prox_y, y - step * stage(problem.grad_y, x, y, like=y), step, like=y)
 
     def residual(self, previous: State, state: State) -> Tensor:
         change, problem = self.problem.residual(previous, state), self.problem
@@ -128,12 +128,8 @@ class PalmIteration(Iteration):
 
 
 class SlpamIteration(PalmIteration):
-    def __init__(self, problem: TwoBlockProblem, fused: FusedStep | None = None) -> None:
-        super().__init__(problem)
-        self._fused = fused
-
     def update_y(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.problem.minimize_y(x, y)
+        return stage(self.problem.minimize_y, x, y, like=y)
 
     def unbalanced_y(self, previous: State, state: State) -> tuple[Tensor, Tensor]:
         """An exact step leaves no force to read, so this is the energy of the step itself."""
@@ -142,9 +138,6 @@ class SlpamIteration(PalmIteration):
         move = (y - old).abs()
         beyond = (move - ULPS * torch.finfo(y.dtype).eps * y.abs()).relu()
         return total(turn * move).sqrt(), total(turn * beyond).sqrt()
-
-    def fused(self) -> FusedStep | None:
-        return self._fused
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable, Iterable
-from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range, check_floati
 from proxtorch._context import working_dtype
 from proxtorch._library import one_operation
 from proxtorch._weights import Weighted
+from proxtorch.compiler import stage
 from proxtorch.functional._operator import as_parameter
 from proxtorch.functional._rounding import peak
 from proxtorch.kernels._pointwise import nonzero
@@ -77,12 +77,16 @@ class Term(Weighted):
         """A Lipschitz constant of ∇f on inputs like x, shape (1,) or (B,); None if not smooth."""
         return None
 
+    def _gradient_at(self, x: Tensor) -> Tensor:
+        """∇f within a step. If the compiler cannot trace it, it runs between kernels."""
+        return stage(self.gradient, x, like=x)
+
     def _has_prox(self, x: Tensor) -> bool:
         return type(self).prox is not Term.prox
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         """`prox` for many inputs like x, with whatever they share done once."""
-        return partial(self.prox, gamma=gamma)
+        return lambda v: stage(self.prox, v, gamma, like=v)
 
     @one_operation
     def _prox_by_map(self, x: Tensor, gamma: Number = 1.0) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from proxtorch._batch import is_per_sample, lead, length, per_sample, ratio, total
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number
 from proxtorch._context import is_readable, widened
+from proxtorch.compiler import is_traced, stage
 from proxtorch.functional._rounding import without_residue
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.terms._base import ConvexSet, Data, Learn, Map, Term, check_input
@@ -58,7 +59,7 @@ class Scaled(Derived):
         return self.term._prox_map(x, gamma * lead(self._factor(x), x))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return lead(self._factor(x), x) * self.term.gradient(x)
+        return lead(self._factor(x), x) * self.term._gradient_at(x)
 
     def lipschitz(self, x: Tensor) -> Tensor | None:
         return _times(self._factor(x), self.term.lipschitz(x))
@@ -85,7 +86,7 @@ class Translated(Derived):
         return lambda v: shift + prox(v - shift)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.term.gradient(x - self._like("shift", x))
+        return self.term._gradient_at(x - self._like("shift", x))
 
     def lipschitz(self, x: Tensor) -> Tensor | None:
         return self.term.lipschitz(x)
@@ -179,7 +180,7 @@ class MoreauEnvelope(Derived):
 
     def gradient(self, x: Tensor) -> Tensor:
         smoothing = self._like("smoothing", x)
-        return (x - self.term.prox(x, smoothing)) / smoothing
+        return (x - stage(self.term.prox, x, smoothing, like=x)) / smoothing
 
     def lipschitz(self, x: Tensor) -> Tensor:
         return per_sample(torch.amax, 1 / self._like("smoothing", x), x)
@@ -246,8 +247,10 @@ class Conjugate(Derived):
         def prox(v: Tensor) -> Tensor:
             # Moreau's identity cancels, and in float32 a far point would land outside the domain.
             wide = widened(v)
-            u = self.term.prox_conjugate(wide, gamma)
-            return without_residue(u, wide, tuple(range(1, v.ndim))).to(v.dtype)
+            u = stage(self.term.prox_conjugate, wide, gamma, like=wide)
+            # Within a step, a look at the whole sample would end the kernel.
+            dims = () if is_traced(v) else tuple(range(1, v.ndim))
+            return without_residue(u, wide, dims).to(v.dtype)
 
         return prox
 

@@ -33,24 +33,26 @@ class Composed(Derived):
         self.operator, self.separable = operator, False
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.term(self.operator(x))
+        return self.term(self.operator._apply_to(x))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.operator.adjoint(self.term.gradient(self.operator(x)), x.shape)
+        return self.operator._adjoint_of(
+            self.term._gradient_at(self.operator._apply_to(x)), x.shape
+        )
 
     def lipschitz(self, x: Tensor) -> Tensor | None:
-        outer = self.term.lipschitz(self.operator(x))
+        outer = self.term.lipschitz(self.operator._image_like(x))
         return None if outer is None else outer * self.operator.norm_bound(x).square()
 
     def _has_prox(self, x: Tensor) -> bool:
         """Conjugate gradients do not count: a solver does better to take the term apart."""
-        y = self.operator(x)
+        y = self.operator._image_like(x)
         if quadratic := as_quadratic(self.term, y):
             return is_per_sample(quadratic[0], y) and is_direct([self.operator], x)
         return self.operator._frame_bound(x) is not None and self.term._has_prox(y)
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
-        operator, y, step = self.operator, self.operator(x), as_tensor_like(gamma, x)
+        operator, y, step = self.operator, self.operator._image_like(x), as_tensor_like(gamma, x)
         if not is_per_sample(step, x):
             raise ValueError("gamma must be one number, or one a sample, for a composed term")
         step = step.reshape(-1)
@@ -71,7 +73,7 @@ class Composed(Derived):
         prox = self.term._prox_map(y, lead(step * bound, y))
 
         def through_frame(v: Tensor) -> Tensor:
-            image = operator(v)
-            return v + operator.adjoint(prox(image) - image, v.shape) / lead(bound, v)
+            image = operator._apply_to(v)
+            return v + operator._adjoint_of(prox(image) - image, v.shape) / lead(bound, v)
 
         return through_frame

@@ -13,6 +13,8 @@ from proxtorch.terms._base import Data, Learn, Term
 class Smooth(Term):
     """A convex `function` from a batch to its (B,) values, with a `lipschitz` gradient."""
 
+    _wraps_foreign_code = True
+
     def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: Number) -> None:
         super().__init__()
         self.function = function
@@ -37,6 +39,8 @@ class Denoiser(Term):
     called as `denoiser(x, sigma·√γ)`, with one level a sample. Convergence is guaranteed only if it
     is firmly non-expansive, and it must give the same result when called again.
     """
+
+    _is_opaque = True
 
     def __init__(
         self, denoiser: Callable[..., Tensor], sigma: Data | None = None, *, learn: Learn = ()

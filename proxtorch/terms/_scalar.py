@@ -190,6 +190,7 @@ class ConvexFunction(Elementwise):
     """weight·Σ function(x) on [lower, upper], for your own convex elementwise function."""
 
     _prox = staticmethod(F.prox_convex)
+    _wraps_foreign_code = True
 
     def __init__(
         self,

@@ -54,7 +54,7 @@ class Sum(Term):
         return torch.stack([term(x) for term in self]).sum(0)
 
     def gradient(self, x: Tensor) -> Tensor:
-        first, *others = (term.gradient(x) for term in self)
+        first, *others = (term._gradient_at(x) for term in self)
         return sum(others, first)
 
     def lipschitz(self, x: Tensor) -> Tensor | None:

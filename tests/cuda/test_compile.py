@@ -18,6 +18,7 @@ from proxtorch import functional as F
 from proxtorch import terms as T
 from proxtorch._library import _register
 from proxtorch._structure import take_apart
+from proxtorch.compiler import _kernel
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,7 @@ def _fresh_compiler():
 def _no_cpu_kernels(monkeypatch):
     """Numba would take far longer than the test."""
     monkeypatch.delitem(kernels._FOLDERS, "cpu")
+    monkeypatch.delitem(_kernel.FOLDERS, "cpu")
 
 
 def check(function, inputs, parameters=(), **options):

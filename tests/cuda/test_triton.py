@@ -24,18 +24,23 @@ pytest.importorskip("triton")
 def watch(device, monkeypatch):
     from triton_interpreter import interpreted
 
-    from proxtorch.kernels.cuda import _trial
+    from proxtorch.compiler import _trial
 
     monkeypatch.setattr(_trial, "_failed", set())
+    monkeypatch.setattr(_trial, "_unable", set())
     with nullcontext() if device == "cuda" else interpreted() as watch:
         yield watch
 
 
 @pytest.fixture
 def untried(monkeypatch):
-    from proxtorch.kernels.cuda import _trial
+    from proxtorch.compiler import _trial
+    from proxtorch.compiler.triton import _launch
 
     monkeypatch.setattr(_trial, "_verdicts", {})
+    _launch._prepared.cache_clear()
+    yield
+    _launch._prepared.cache_clear()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -90,19 +95,19 @@ def test_samples_stop_by_themselves_and_get_implicit_gradients(monkeypatch):
 @pytest.mark.parametrize("name", ["mumford_shah impulse", "nltv squared", "multilabel linear"])
 @pytest.mark.filterwarnings("ignore:proxtorch's")
 def test_the_fallback_is_right(name, untried, monkeypatch):
-    monkeypatch.setattr("proxtorch.kernels.cuda._trial._fault", lambda _: "is broken")
+    monkeypatch.setattr("proxtorch.compiler._trial._fault", lambda _: "is broken")
     assert_fused_matches_plain(*CASES[name](), backend="auto")
 
 
 def _wrong_sign(monkeypatch):
-    from proxtorch.kernels.cuda import _generate, _stencil
+    from proxtorch.compiler.triton import _launch
 
-    monkeypatch.setitem(_generate._TEMPLATES, "sub", "{} + {}")
-    monkeypatch.setattr(_stencil, "build", _generate.build.__wrapped__)
+    build = _launch.build
+    monkeypatch.setattr(_launch, "build", lambda text: build(text.replace(" - v", " + v")))
 
 
 def _no_compiler(monkeypatch):
-    monkeypatch.setattr("proxtorch.kernels.cuda._stencil.build", lambda _: 1 / 0)
+    monkeypatch.setattr("proxtorch.compiler.triton._launch.build", lambda _: 1 / 0)
 
 
 @pytest.mark.parametrize(
@@ -110,13 +115,13 @@ def _no_compiler(monkeypatch):
 )
 def test_a_bad_kernel_warns_once_and_is_not_used(spoil, reason, untried, monkeypatch):
     spoil(monkeypatch)
-    with pytest.warns(UserWarning, match=f"total variation kernel {reason}") as seen:  # noqa: PT031
+    with pytest.warns(UserWarning, match=f"compiled kernel {reason}") as seen:  # noqa: PT031
         for _ in range(2):
             assert_fused_matches_plain(
                 TotalVariation(0.1, iterations=2), [blocks()], backend="auto"
             )
     assert len(seen) == 1
-    with proxtorch.backend("fused"), pytest.raises(NotImplementedError, match="total variation"):
+    with proxtorch.backend("fused"), pytest.raises(NotImplementedError, match="trial"):
         TotalVariation(0.1, iterations=2)(blocks())
 
 
@@ -137,8 +142,8 @@ def test_without_triton_the_plain_path_serves(monkeypatch, watch):
 
 @pytest.mark.parametrize("name", ["mumford_shah impulse", "nltv linf", "multilabel linear"])
 def test_the_kernels_host_code_never_waits(name, monkeypatch):
-    monkeypatch.setattr("proxtorch.kernels.cuda._trial._verdicts", {})
-    monkeypatch.setattr("proxtorch.kernels.cuda._trial._fault", lambda _: None)
+    monkeypatch.setattr("proxtorch.compiler._trial._verdicts", {})
+    monkeypatch.setattr("proxtorch.compiler._trial._fault", lambda _: None)
     monkeypatch.setattr("proxtorch._context.is_captured", lambda _: True)
     function, inputs = CASES[name]()
     with HostTraffic() as traffic:

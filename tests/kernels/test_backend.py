@@ -4,10 +4,10 @@ import foreign
 import pytest
 import torch
 from call_cases import STOPS, make_call, outcome
-from helpers import blocks, launches
+from helpers import blocks, exhaustive, launches
 
 import proxtorch
-from proxtorch import TotalVariation
+from proxtorch import TotalVariation, solvers
 from proxtorch import functional as F
 from proxtorch.linops import Convolution
 
@@ -15,41 +15,56 @@ pytestmark = pytest.mark.filterwarnings("ignore::proxtorch.ConvergenceWarning")
 
 
 @pytest.mark.parametrize("stop", STOPS)
-@pytest.mark.parametrize(
-    ("name", "culprit"),
-    [
-        ("splitting FISTA", "L1"),
-        ("splitting ChambollePock", "L1 @ Differences"),
-        ("two_block slpam", "_Springs"),
-        ("mumford_shah palm", "solver='palm'"),
-        ("mumford_shah blur", "MumfordShah with blur"),
-        ("multilabel bound", "bound"),
-        ("multilabel intermediate", "splitting='intermediate'"),
-        ("nltv mlfbf", "Divergence"),
-    ],
-)
-def test_an_unfused_step_names_its_cause(name, culprit, stop):
+def test_an_unfused_step_names_its_cause(stop):
+    class Branching(solvers.TwoBlockProblem):
+        def coupling(self, x, y):
+            return (x - y).square().sum(1)
+
+        def step_x(self, y):
+            return 0.2 if y.numel() == 0 or y.max() > 0 else 0.1
+
+        step_y = step_x
+
+    layer, x = solvers.PALM(Branching(), **STOPS[stop]), torch.rand(2, 5)
     with proxtorch.backend("fused"):
-        outcome(*make_call(name, 0, stop))  # An empty batch computes no step.
-        with pytest.raises(NotImplementedError, match=culprit):
-            outcome(*make_call(name, 2, stop))
+        layer(x[:0], x[:0])  # An empty batch computes no step.
+        with pytest.raises(NotImplementedError, match="Branching"):
+            layer(x, 1 + x)
 
 
 @pytest.mark.parametrize("stop", STOPS)
-@pytest.mark.parametrize("name", ["tv warm", "tv blur", "mumford_shah warm", "nltv warm"])
-def test_a_fused_model_gives_what_auto_gives(name, stop):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tv warm",
+        "tv blur",
+        "mumford_shah warm",
+        "mumford_shah palm",
+        "mumford_shah blur",
+        "nltv warm",
+        "splitting FISTA",
+        "splitting ChambollePock",
+        "two_block slpam",
+        exhaustive("multilabel bound"),
+        exhaustive("multilabel intermediate"),
+        exhaustive("nltv mlfbf"),
+    ],
+)
+def test_a_fused_model_gives_what_the_plain_path_gives(name, stop):
     function, tensors = make_call(name, stop=stop)
     with proxtorch.backend("fused"), launches() as seen:
         found = outcome(function, tensors)
     assert seen
-    torch.testing.assert_close(found, outcome(function, tensors), rtol=1e-4, atol=1e-5)
+    with proxtorch.backend("torch"):
+        expected = outcome(function, tensors)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.cpu_only
 @pytest.mark.parametrize(
     "operator",
-    [lambda x: F.prox_l1(x, 0.3), lambda x: Convolution(torch.ones(17, 17))(x)],
-    ids=["too small to pay", "too large to pay"],
+    [lambda x: F.prox_l1(x, 0.3), lambda x: Convolution(torch.ones(3, 5))(x)],
+    ids=["prox", "convolution"],
 )
 @pytest.mark.parametrize("backend", ["auto", "fused"])
 def test_an_operator_uses_its_kernel_at_any_size(operator, backend):

@@ -10,7 +10,6 @@ from helpers import run_python
 
 import proxtorch
 from proxtorch import MumfordShah
-from proxtorch.kernels.cpu._simd import launch
 
 
 def test_forked_dataloader_worker_after_the_parent_has_run():
@@ -48,7 +47,7 @@ def test_two_threads_at_once():
 def test_python_threads_stand_in_for_openmp(monkeypatch):
     layer, z = MumfordShah(0.02, 2, iterations=5), torch.rand(1, 1, 150, 150)
     expected = layer(z)
-    monkeypatch.setattr(launch, "_openmp", None)
+    monkeypatch.setattr("proxtorch._threads.openmp", lambda: None)
     assert torch.equal(layer(z), expected)
 
 
@@ -63,7 +62,8 @@ def test_nowhere_to_write_a_cache(tmp_path):
     script = """
         import sys, torch, proxtorch
         assert proxtorch.MumfordShah(0.02, 2, iterations=3)(torch.rand(1, 1, 9, 9)).isfinite().all()
-        print(sys.modules["proxtorch.kernels.cpu.mumford_shah"].__file__)
+        assert proxtorch.functional.project_simplex(torch.rand(3, 9)).isfinite().all()
+        print(sys.modules["proxtorch.kernels.cpu.simplex"].__file__)
     """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     assert run_python(script, cwd=tmp_path, **homes).startswith(str(package))

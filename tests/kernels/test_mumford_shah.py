@@ -2,11 +2,10 @@
 
 import pytest
 import torch
-from helpers import blocks, exhaustive
+from helpers import blocks, exhaustive, launches
 
 import proxtorch
 from proxtorch import MumfordShah
-from proxtorch.kernels.cpu import mumford_shah
 
 
 def assert_backends_agree(layer, z, lam, beta, mask=None, tolerance=1e-9):
@@ -89,13 +88,11 @@ def test_implicit_gradients():
 
 
 @pytest.mark.cpu_only
-def test_the_kernel_is_the_default_and_the_switch_turns_it_off(monkeypatch):
-    calls = []
-    forward = mumford_shah.Step.forward
-    monkeypatch.setattr(mumford_shah.Step, "forward", lambda *a: calls.append(forward(*a)))
+def test_the_kernel_is_the_default_and_the_switch_turns_it_off():
     layer = MumfordShah(0.02, 2, iterations=3)
-    with proxtorch.backend("torch"):
+    with proxtorch.backend("torch"), launches() as seen:
         layer(blocks())
-    assert not calls
-    layer(blocks())
-    assert calls
+    assert not seen
+    with launches() as seen:
+        layer(blocks())
+    assert seen

@@ -84,7 +84,7 @@ def test_second_derivatives_are_right_or_raise(backend, iterations):
             ]
 
     inputs = [torch.tensor(2.0).double(), blocks()]
-    if backend == "torch" and iterations:
+    if iterations:
         assert_gradients_match_finite_differences(gradient, inputs)
     else:
         with pytest.raises(RuntimeError, match="second derivatives"):

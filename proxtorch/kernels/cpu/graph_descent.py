@@ -1,61 +1,48 @@
-"""The products on a graph's edges that `_graph_descent` asks for."""
+"""The products on a graph's edges that NLTV's smooth penalties need."""
 
 from typing import Any
 
 from torch import Tensor
 
-from proxtorch.kernels._formula import Formula
-from proxtorch.kernels._graph_descent import SeparatedEdges
+from proxtorch.compiler import Pool
 from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count, bands_for
-from proxtorch.kernels.cpu._layout import as_rows, new_output
+from proxtorch.kernels.cpu._layout import as_rows
 from proxtorch.kernels.cpu._simd import Fixed, Kernel, Prepared, View, part, share, task_count
-from proxtorch.kernels.cpu.pixelwise import apply
 
 # Planes that are a multiple of 4 kB apart make each load wait for a store to another.
 _SKEW = 272
 
 
-class Edges(SeparatedEdges):
+class Edges:
     """It keeps each pixel's edges together."""
 
-    def __init__(self, neighbours: Tensor, weights: Tensor, image: Tensor, penalty: Any) -> None:
+    def __init__(self, neighbours: Tensor, weights: Tensor, image: Tensor) -> None:
         by_pixel = [
             as_rows(x.flatten(2).mT, (len(image), -1, -1)) for x in (neighbours.int(), weights)
         ]
-        self._graph, self._weights = Prepared((*by_pixel, bands_for(neighbours))), by_pixel[1]
-        self._tasks = task_count(image.numel() * weights.shape[1])
-        super().__init__(image, penalty)
+        self._graph, self._shape = Prepared((*by_pixel, bands_for(neighbours))), by_pixel[1].shape
+        self._tasks, self._pool = task_count(image.numel() * weights.shape[1]), Pool()
 
-    def new_planes(self) -> Tensor:
-        count, size = 1 + self.penalty.size, self.shape.numel()
-        planes = new_output(self._weights, (2, count, size + _SKEW))[..., :size]
-        return planes.unflatten(2, (*self.shape[:2], -1))
-
-    def spread(self, x: Tensor) -> Tensor:
-        return as_rows(x, self.shape)
-
-    def apply(self, samples: Tensor, formula: Formula, sources: Any, targets: Any) -> None:
-        apply(self._tasks, samples, formula, sources, targets)
-
-    def exchange(self, samples: Tensor, sent: Tensor, received: Tensor) -> None:
+    def exchange(self, sent: Tensor) -> Tensor:
+        skewed = (*sent.shape[:2], sent.shape[2:].numel() + _SKEW)
+        received = self._pool.empty(skewed, sent.dtype, sent.device)[..., _SKEW:].view(sent.shape)
         received[1].zero_()
-        arguments = Prepared((samples, sent, received, Fixed(self._weights.shape[2])))
+        arguments = Prepared((sent, received, Fixed(self._shape[2])))
         for phase in PHASES:
             _exchange(self._tasks, phase, self._graph, arguments)
+        return received
 
-    def new_weight_sums(self) -> Tensor:
-        return self._weights.new_zeros(self._weights.shape).mT.unflatten(2, self.shape[2:])
-
-    def add_weight_gradient(self, pulled: Tensor, out: Tensor) -> None:
-        _pull_weights(self._tasks, self._graph, self.features, pulled, out.flatten(2).mT)
+    def weight_gradient(self, sent: Tensor, pulled: Tensor) -> Tensor:
+        out = self._pool.empty(self._shape, sent.dtype, sent.device).zero_()
+        _pull_weights(self._tasks, self._graph, sent, pulled, out)
+        return out.mT
 
 
 @Kernel
 def _exchange(task: int, tasks: int, phase: int, graph: Any, arguments: Any) -> None:
-    (neighbours, weights, bands), (samples, sent, received, count) = graph, arguments
-    for job in range(*share(task, tasks, samples.shape[0] * band_count(bands, phase))):
-        position, start, stop = band_at(bands, phase, job)
-        b = samples[position]
+    (neighbours, weights, bands), (sent, received, count) = graph, arguments
+    for job in range(*share(task, tasks, sent.shape[2] * band_count(bands, phase))):
+        b, start, stop = band_at(bands, phase, job)
         for j in range(sent.shape[1]):
             for ch in range(sent.shape[3]):
                 for n in range(start, stop):

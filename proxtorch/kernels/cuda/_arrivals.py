@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
+from proxtorch.compiler._trial import is_trusted, launch, sampler
 
 _BLOCK = 128
 

@@ -19,7 +19,7 @@ Shift = tuple[int, ...]
 _SYMBOLS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "and_": "&", "or_": "|"}
 _SYMBOLS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _TEMPLATES = {name: f"{{}} {symbol} {{}}" for name, symbol in _SYMBOLS.items()}
-_TEMPLATES |= {name: f"tl.{name}({{}})" for name in ("abs", "sqrt", "exp", "log")}
+_TEMPLATES |= {name: f"tl.{name}({{}})" for name in ("abs", "sqrt")}
 _TEMPLATES |= {"neg": "-{}", "invert": "~{}", "where": "tl.where({}, {}, {})"}
 _NO_RACE = "A program reads only sources, which no launch writes, and its own places of targets."
 

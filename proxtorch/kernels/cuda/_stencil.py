@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from proxtorch.compiler._trial import is_trusted, launch, sampler
 from proxtorch.kernels._formula import Formula, trace, trace_pullback
 from proxtorch.kernels._fused import Add
 from proxtorch.kernels.cuda import _plain
 from proxtorch.kernels.cuda._generate import Layout, Operand, Plan, build
-from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
 
 # The values in a program's tile, and the fewest pixels, which fill a 32-byte sector.
 _TILE, _LEAST_BLOCK = 512, 8
@@ -41,10 +41,6 @@ class Space:
     tile: tuple[int, ...] = ()
     #: An axis on which an operand may lack the last place. Only a stride of 0 repeats along it.
     uneven: int | None = None
-    #: The type to compute in, if not the first source's.
-    dtype: torch.dtype | None = None
-    #: Whether random numbers might be invalid input, so that the trial must take the real ones.
-    is_picky: bool = False
 
     def run(
         self,
@@ -127,7 +123,7 @@ class Space:
         block = max(_TILE // math.prod(size for _, size in tile), _LEAST_BLOCK)
         reads = tuple(describe(x, "read", "number") for x in sources)
         writes = tuple(describe(x, "write", "skip") for x in targets)
-        dtype = str(self.dtype or _first(sources).dtype).removeprefix("torch.")
+        dtype = str(_first(sources).dtype).removeprefix("torch.")
         return Plan(
             formula, rank, tile, block, (*layouts,), reads, writes, has_samples, dtype
         ), owners
@@ -153,7 +149,7 @@ class Space:
         self, formula: Formula, sources: Sequence[Any], targets: Sequence[Any], samples: Any
     ) -> None:
         like = _first(sources)
-        inputs = [self._read(x, like).to(self.dtype or like.dtype) for x in sources]
+        inputs = [self._read(x, like).to(like.dtype) for x in sources]
         for target, value in zip(
             targets, _plain.evaluate(formula, inputs, self.shape), strict=False
         ):
@@ -185,7 +181,7 @@ class Space:
         small, like = replace(self, shape=(*outer, *image)), _first(sources)
         draw = sampler(like)
 
-        def stand_in(x: Tensor, layout: Layout, is_source: bool) -> Tensor:
+        def stand_in(x: Tensor, layout: Layout) -> Tensor:
             strides = self._strides(x)
             shape = [
                 (n - (axis == layout.short)) if strides[axis] else 1
@@ -196,14 +192,11 @@ class Space:
             numbers = numbers.as_strided(shape, kept)
             if not x.is_floating_point():
                 return (1000 * numbers % math.prod(image)).to(x.dtype)
-            if not (self.is_picky and is_source):
-                return numbers
-            places = torch.arange(numbers.numel(), device=x.device) % x.numel()
-            return x.detach().take(places).view(shape)
+            return numbers
 
         def shrunk(x: Any, operand: Operand) -> Any:
             pairs = zip(_tensors([x]), operand.layouts, strict=True)
-            parts = [stand_in(t, plan.layouts[k], operand.role == "read") for t, k in pairs]
+            parts = [stand_in(t, plan.layouts[k]) for t, k in pairs]
             return type(x)(*parts) if isinstance(x, tuple) else parts[0] if parts else x
 
         inputs = list(map(shrunk, sources, plan.sources))

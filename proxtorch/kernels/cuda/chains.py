@@ -13,8 +13,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from proxtorch.compiler._trial import is_trusted, launch, sampler
 from proxtorch.kernels import _chain_reference as reference
-from proxtorch.kernels.cuda._trial import is_trusted, launch, sampler
 
 # One warp, so that each row's scratch has one owner.
 _BLOCK = 32

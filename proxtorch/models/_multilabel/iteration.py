@@ -9,6 +9,7 @@ from torch import Tensor
 
 from proxtorch._batch import flat, lead, ratio, total
 from proxtorch._context import is_readable
+from proxtorch.compiler import stage
 from proxtorch.functional import project_box, project_l2_ball
 from proxtorch.functional._groups import norm
 from proxtorch.kernels import find_kernels
@@ -16,7 +17,7 @@ from proxtorch.kernels._fused import FusedStep
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.models._certificates import relative_gap
 from proxtorch.models._multilabel.problem import LiftedProblem, SimplexProblem, in_order
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import PrimalDualScheme, State, Step
 from proxtorch.solvers._driver.solver import warm_start
 
 # For weights near 1. The paper finds about the same.
@@ -41,7 +42,7 @@ SPLITTINGS: dict[str, list[Callable[[Tensor], Tensor]]] = {
 }
 
 
-class Lifting(Iteration):
+class Lifting(PrimalDualScheme):
     """The state is θ, a dual for each penalty, and one for each split constraint."""
 
     certifies, check_every = True, 20
@@ -80,17 +81,24 @@ class Lifting(Iteration):
         )
         return levels, *kept, *rest[len(counts) :]
 
-    def step(self, state: State, k: int) -> State:
-        (tau, sigma), (old, duals, splits) = self.steps, self._parts(state)
-        moved = old - tau * sum(splits, self._force(old, duals))
-        levels = project_box(moved, 0.0, 1.0) if self.cones else self.problem.project(moved)
-        ahead = 2 * levels - old
+    def descend(self, old: State, duals: State, k: Step) -> State:
+        levels, duals, splits = self._parts((*old, *duals))
+        moved = levels - self.steps[0] * sum(splits, self._force(levels, duals))
+        if self.cones:
+            return (project_box(moved, 0.0, 1.0),)
+        return (stage(self.problem.project, moved, like=moved),)
+
+    def ascend(self, duals: State, ahead: State, k: Step) -> State:
+        sigma, (levels, duals, splits) = self.steps[1], self._parts((*ahead, *duals))
         risen = [
-            y + sigma * D(ahead) for y, D in zip(duals, self.problem.variations(), strict=True)
+            y + sigma * D(levels) for y, D in zip(duals, self.problem.variations(), strict=True)
         ]
-        shifted = [y + 8 * sigma * ahead for y in splits]
-        cones = (y - project(y) for y, project in zip(shifted, self.cones, strict=True))
-        return levels, *self._project(risen, sigma), *cones
+        shifted = [y + 8 * sigma * levels for y in splits]
+        cones = (
+            y - stage(project, y, like=y, opaque=True)
+            for y, project in zip(shifted, self.cones, strict=True)
+        )
+        return *self._project(risen, sigma), *cones
 
     def _parts(self, state: State) -> tuple[Tensor, State, State]:
         end = len(state) - len(self.cones)
@@ -103,7 +111,8 @@ class Lifting(Iteration):
     def _project(self, duals: list[Tensor], sigma: float) -> list[Tensor]:
         radii = [D.radius for D in self.problem.variations()]
         if self.problem.bound is not None:
-            multiplier = _multiplier(duals, radii, sigma * self.problem.bound)
+            find = partial(_multiplier, radii, sigma * self.problem.bound)
+            multiplier = stage(find, *duals, like=duals[0].shape[:1], opaque=True)
             radii = [lead(multiplier, radius) * radius for radius in radii]
         return [project_l2_ball(y, radius, 3) for y, radius in zip(duals, radii, strict=True)]
 
@@ -115,11 +124,6 @@ class Lifting(Iteration):
         inputs = problem.slopes, *(absent if w is None else w for w in weights)
         present = *(w is not None for w in weights), isinstance(problem, SimplexProblem)
         return self._kernels.Step(inputs, problem.gaps, present, self.steps)
-
-    def unfused(self) -> str:
-        if self.problem.bound is not None:
-            return "MultiLabel with a bound"
-        return f"MultiLabel with splitting={self._splitting!r} on {self.problem.slopes.device}"
 
     def levels(self, state: State) -> Tensor:
         return self.problem.project(state[0]) if self.cones else state[0]
@@ -177,7 +181,7 @@ class Lifting(Iteration):
         return self.fused()
 
 
-def _multiplier(duals: list[Tensor], radii: list[Tensor], budget: Tensor) -> Tensor:
+def _multiplier(radii: list[Tensor], budget: Tensor, *duals: Tensor) -> Tensor:
     """(B,): the least t ≥ 0 with Σ radius·max(‖dual‖ − t·radius, 0) ≤ budget, by Newton steps."""
     sizes = [norm(y, (3,)) for y in duals]
     weights = torch.cat([flat(r.expand_as(size)) for r, size in zip(radii, sizes, strict=True)], 1)

@@ -22,7 +22,7 @@ _UNREGULARISED = 1e-6
 def shares(levels: Tensor) -> Tensor:
     """p, in the same layout."""
     ones = torch.ones_like(levels[:, :, :1])
-    return -torch.diff(levels, dim=2, prepend=ones, append=0 * ones)
+    return -torch.diff(levels, dim=2, prepend=ones, append=torch.zeros_like(ones))
 
 
 def in_order(levels: Tensor) -> Tensor:

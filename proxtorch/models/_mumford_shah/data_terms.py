@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from proxtorch.functional import prox_l1, prox_poisson
+from proxtorch.linops import Convolution
 from proxtorch.linops._fourier import filtered, power, transfer_function
 
 
@@ -33,7 +34,7 @@ class Gaussian:
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         gamma = step * self.mask
-        return torch.lerp(x, self.z, gamma / (1 + gamma))
+        return x + gamma / (1 + gamma) * (self.z - x)
 
 
 class Poisson(Gaussian):
@@ -69,12 +70,12 @@ class Blurred(Gaussian):
 
     def __init__(self, z: Tensor, mask: Tensor | None, kernel: Tensor) -> None:
         super().__init__(z, mask)
-        self.response = transfer_function(kernel, z.shape)
-        self.power = power(self.response)
-        self.back_projection = filtered(z, self.response.conj())
+        self.blur = Convolution(kernel)
+        self.power = power(transfer_function(kernel, z.shape))
+        self.back_projection = self.blur.adjoint(z)
 
     def misfit(self, u: Tensor) -> Tensor:
-        return super().misfit(filtered(u, self.response))
+        return super().misfit(self.blur._apply_to(u))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         return filtered(x + step * self.back_projection, 1 / (1 + step * self.power))
@@ -90,8 +91,8 @@ class BlurredAndMasked(Blurred):
         self.curvature = kernel.abs().sum(dim=(-2, -1)).amax().square()
 
     def add_gradient(self, gradient: Tensor, u: Tensor) -> Tensor:
-        misfit = self.mask * (filtered(u, self.response) - self.z)
-        return gradient + filtered(misfit, self.response.conj())
+        misfit = self.mask * (self.blur._apply_to(u) - self.z)
+        return gradient + self.blur._adjoint_of(misfit, u.shape)
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         return x

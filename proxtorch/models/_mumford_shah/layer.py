@@ -9,7 +9,6 @@ from torch import Tensor
 
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
 from proxtorch._library import one_operation
-from proxtorch.kernels import find_kernels
 from proxtorch.models._image_model import ImageModel, narrowed
 from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed
 from proxtorch.models._mumford_shah.data_terms import DATA_TERMS, make_data_term
@@ -59,7 +58,7 @@ class MumfordShah(ImageModel):
         shared_edges: Whether the channels have one set of edges or one each.
         initial_edges: The value in [0, 1] that e starts from. The problem is not convex, so it
             matters: 0 suits photographs, and 1, the paper's start, suits cartoon-like images.
-        solver: `"slpam"`, which has fused kernels, or `"palm"`.
+        solver: `"slpam"`, or `"palm"`, which needs more steps.
         iterations: Run exactly this many steps and differentiate through them. Otherwise run until
             the residual is within `tol`, for at most `max_iter` steps, and differentiate
             implicitly to `backward_tol` (by default `tol`).
@@ -194,17 +193,8 @@ class MumfordShah(ImageModel):
         u, e = warm_start(init, self._cold_start(filled))
         start = u, e if init is None else e.clamp(0, 1)
         if self.solver == "palm":
-            palm = PalmIteration(problem)
-            palm.name = "MumfordShah with solver='palm'"
-            return palm, start
-        kernels = find_kernels("mumford_shah", z, lam, beta, mask) if blur is None else None
-        weights = lam, beta, problem.c, problem.d
-        fused = kernels and kernels.Step(
-            z, weights, mask, self.data_term, self.penalty, self.eps, self.shared_edges
-        )
-        iteration = EdgeDescent(problem, fused)
-        iteration.name = f"MumfordShah on {z.device}" if blur is None else "MumfordShah with blur"
-        return iteration, start
+            return PalmIteration(problem), start
+        return EdgeDescent(problem), start
 
     def _cold_start(self, z: Tensor) -> State:
         u = median_3x3(z) if self.data_term == "l1" else z

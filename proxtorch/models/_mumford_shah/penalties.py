@@ -6,28 +6,47 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch.functional import prox_l0, prox_l1, prox_quadratic_l1
 from proxtorch.linops._stencils import gradient
 
 
 class Penalty(NamedTuple):
     #: (e, eps) to R at each edge.
     value: Callable[[Tensor, float], Tensor]
-    #: (e, gamma, eps) to the prox of R's separable part.
-    prox: Callable[[Tensor, Tensor, float], Tensor]
+    #: (pull, stiffness, lam, eps) to the e that minimises stiffness/2·e² − pull·e + lam·R(e), for
+    #: R's separable part. Only a penalty that diffuses meets a negative pull.
+    minimiser: Callable[[Tensor, Tensor, Tensor, float], Tensor]
     #: Whether R also has the term eps·|De|², which is linearised.
     diffuses: bool = False
 
 
+def _excess(pull: Tensor, lam: Tensor) -> Tensor:
+    return torch.where(pull < lam, 0.0, pull - lam)
+
+
+def _quadratic_l1(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> Tensor:
+    """The three pieces share one division, which is the dearest part of a step."""
+    excess, corner = _excess(pull, lam), 4 * eps * stiffness
+    is_quadratic = excess > corner + lam
+    numerator = torch.where(is_quadratic, pull, torch.where(excess > corner, corner, excess))
+    return numerator / torch.where(is_quadratic, stiffness + lam / (2 * eps), stiffness)
+
+
+def _l0(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> Tensor:
+    free = pull / stiffness
+    return torch.where((free * pull <= 2 * lam) & (lam > 0), 0.0, free)
+
+
 PENALTIES = {
     "quadratic_l1": Penalty(
-        lambda e, eps: torch.maximum(e.abs(), e.square() / (4 * eps)), prox_quadratic_l1
+        lambda e, eps: torch.maximum(e.abs(), e.square() / (4 * eps)), _quadratic_l1
     ),
-    "l1": Penalty(lambda e, eps: e.abs(), lambda e, gamma, eps: prox_l1(e, gamma)),
-    "l0": Penalty(lambda e, eps: (e != 0).to(e.dtype), lambda e, gamma, eps: prox_l0(e, gamma)),
+    "l1": Penalty(
+        lambda e, eps: e.abs(), lambda pull, stiffness, lam, eps: _excess(pull, lam) / stiffness
+    ),
+    "l0": Penalty(lambda e, eps: (e != 0).to(e.dtype), _l0),
     "ambrosio_tortorelli": Penalty(
         lambda e, eps: eps * gradient(e).square().sum(-3) + e.square() / (4 * eps),
-        lambda e, gamma, eps: e / (1 + gamma / (2 * eps)),
+        lambda pull, stiffness, lam, eps: pull / (stiffness + lam / (2 * eps)),
         diffuses=True,
     ),
 }

@@ -1,4 +1,4 @@
-"""Mumford-Shah as a two-block problem in the image u and the edges e: the plain reference."""
+"""Mumford-Shah as a two-block problem in the image u and the edges e."""
 
 import torch
 from torch import Tensor
@@ -88,12 +88,12 @@ class MumfordShahProblem(TwoBlockProblem):
         return 2 * self.beta * self._jumps(x) * (y - 1) + self._diffusion(y)
 
     def prox_y(self, y: Tensor, step: Number) -> Tensor:
-        return self.edge_penalty.prox(y, step * self.lam, self.eps)
+        return self.edge_penalty.minimiser(y, y.new_ones(()), step * self.lam, self.eps)
 
     def minimize_y(self, x: Tensor, y: Tensor) -> Tensor:
         pull, d = 2 * self.beta * self._jumps(x), self.d[:, :, None]
-        step = 1 / (pull + d)
-        return self.prox_y((pull + d * y - self._diffusion(y)) * step, step)
+        forces = pull + d * y - self._diffusion(y)
+        return self.edge_penalty.minimiser(forces, pull + d, self.lam, self.eps)
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The larger of the relative imbalance of the forces on u, and how far e still moves."""

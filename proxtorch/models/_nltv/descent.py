@@ -5,8 +5,9 @@ the curvature, which for a divergence grows without bound towards black. So no p
 no dual variable on the edges.
 """
 
+from collections.abc import Callable
 from copy import copy
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -14,15 +15,16 @@ from torch import Tensor
 
 from proxtorch._batch import flat, lead, length, ratio, total
 from proxtorch._checks import Number
+from proxtorch.compiler import stage
 from proxtorch.functional._divergences import divergence
 from proxtorch.kernels import find_kernels
-from proxtorch.kernels._fused import FusedStep, call_fused
 from proxtorch.kernels._pointwise import confine, nonzero
 from proxtorch.linops._nonlocal import AlongEdges
 from proxtorch.models._nltv.edge_terms import edge_term
+from proxtorch.models._nltv.exchange import SeparatedSums
 from proxtorch.models._nltv.separated import separated
 from proxtorch.models._restoration.observation import NoiseBall, Observation
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import Iteration, State, Step
 from proxtorch.solvers._driver.solver import warm_start
 
 # A divergence's pixels stay above this share of the image's unit, where it is smooth.
@@ -106,14 +108,15 @@ class Descent(Iteration):
         self._pixel = _pixel_rule(fall if self.is_positive else None)
         self._is_settled, self._overshoot = False, 0.0
         self.convexity = 1.0 if seen.is_denoising else _GUESSED_CONVEXITY
-        self._kernels = find_kernels("graph_descent", u, seen.z, seen.known, neighbours, weights)
+        kernels = find_kernels("graph_descent", u, seen.z, seen.known, neighbours, weights)
         #: Behind an operator, the data term is bounded by a quadratic of this curvature.
         self.bound = self._choose_bound()
         self._scaled_weights = weights if seen.operator is None else weights / self.bound
-        if self._kernels:
-            form = separated(penalty, alpha)
-            self._fused_edges = self._kernels.Edges(neighbours, self._scaled_weights, u, form)
-            self._darkest = tuple(map(self._fused_edges.spread, self._darkest))
+        #: From an image to the penalty's slope and curvature at each pixel, divided by `bound`.
+        self._add_up: Callable[[Tensor], tuple[Tensor, Tensor]] = self._add_up_edges
+        if kernels:
+            edges = kernels.Edges(neighbours, self._scaled_weights, u)
+            self._add_up = SeparatedSums(edges, self._scaled_weights, u, separated(penalty, alpha))
 
     def _choose_bound(self) -> Number:
         return 1.0 if self.seen.operator is None else self.seen.gain.square()
@@ -128,30 +131,28 @@ class Descent(Iteration):
     def cold(self, u: Tensor) -> State:
         return u, u
 
-    def numbers(self, k: int) -> tuple[Number, ...]:
+    def numbers(self, k: Step) -> tuple[Number, ...]:
         pace = (1.0, 0.0) if self._is_settled else (k / (k + 3), self._overshoot)
         return *self._darkest, self.seen.high, self.convexity, *pace
 
-    def adapt(self, state: State, steps: int) -> None:
+    def adapt(self, state: State, steps: int) -> bool:
         """Only a run to a tolerance overshoots, as a fixed number of steps is itself the model."""
-        self._overshoot = _OVERSHOOT
+        before, self._overshoot = self._overshoot, _OVERSHOOT
+        return before != _OVERSHOOT
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         seen, y = self.seen, state[1]
         if seen.operator is None:
             return self.move(state, k, seen.z, seen.known)
         target = y - self._data_slope(y) / self.bound
         return self.move(state, k, target, y.new_ones(1))
 
-    def move(self, state: State, k: int, z: Tensor, known: Tensor) -> State:
+    def move(self, state: State, k: Step, z: Tensor, known: Tensor) -> State:
         """A step for denoising z."""
-        if self._kernels is None:
-            u, y = state
-            return self._pixel(u, y, z, known, *self._add_up(y), *self.numbers(k))
-        make = partial(self._fused_step, known=known)
-        return call_fused(make, (z, self._scaled_weights), state, k)
+        u, y = state
+        return self._pixel(u, y, z, known, *self._add_up(y), *self.numbers(k))
 
-    def _add_up(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _add_up_edges(self, y: Tensor) -> tuple[Tensor, Tensor]:
         far, weights = self.edges.far_ends(y), self._scaled_weights
         parts = [x.expand_as(far) for x in self.edge(y[:, :, None], far, weights[:, None])]
         slope, curvature = (
@@ -162,18 +163,7 @@ class Descent(Iteration):
     def _data_slope(self, u: Tensor) -> Tensor:
         seen = self.seen
         misfit = seen.known * (seen.predict(u) - seen.z)
-        return misfit if seen.operator is None else seen.operator.adjoint(misfit, u.shape)
-
-    def fused(self) -> FusedStep | None:
-        if self._kernels is None or self.seen.operator is not None:
-            return None
-        return self._fused_step((self.seen.z, self.weights), self.seen.known)
-
-    def unfused(self) -> str | None:
-        return None if self._kernels else f"NLTV's {self.penalty!r} on {self.weights.device}"
-
-    def _fused_step(self, inputs: State, known: Tensor) -> Any:
-        return self._fused_edges.step(inputs, known, self._pixel, self.numbers)
+        return misfit if seen.operator is None else seen.operator._adjoint_of(misfit, u.shape)
 
     def settled(self) -> Iteration:
         constant = copy(self)
@@ -191,7 +181,7 @@ class Descent(Iteration):
 
     def slope(self, u: Tensor) -> Tensor:
         """The penalty's gradient, divided by `bound`."""
-        return self._fused_edges.slope(u) if self._kernels else self._add_up(u)[0]
+        return self._add_up(u)[0]
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The projected gradient, relative to the forces that must balance."""
@@ -253,15 +243,15 @@ class BallDescent(Descent):
     def cold(self, u: Tensor) -> State:
         return u, u, torch.zeros_like(self.seen.z)
 
-    def numbers(self, k: int) -> tuple[Number, ...]:
+    def numbers(self, k: Step) -> tuple[Number, ...]:
         return *self._darkest, self.seen.high, 1.0, 0.0, 0.0
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         old, y, q = state
         assert self.seen.operator is not None
-        target = y - self.seen.operator.adjoint(q, y.shape) / self.bound
+        target = y - self.seen.operator._adjoint_of(q, y.shape) / self.bound
         u, y = self.move((old, y), k, target, y.new_ones(1))
-        return u, y, self.seen.ascend(q, 2 * u - old, self.sigma)
+        return u, y, stage(self.seen.ascend, q, 2 * u - old, self.sigma, like=q)
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The largest of the forces' imbalance, the dual's change and the constraint's error."""

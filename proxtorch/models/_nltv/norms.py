@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from proxtorch._batch import total
@@ -31,10 +30,6 @@ class GraphNorms(Norms):
         return (project_l1_ball if self.is_linf else project_l2_ball)(
             p, self.lam[:, :, None], GROUP
         )
-
-    def planar(self, x: Tensor, shape: torch.Size) -> Tensor:
-        """An image is one row."""
-        return x if x.shape[2:] == (1, 1) else x.expand(-1, -1, *shape[2:]).flatten(2)[:, :, None]
 
     def kernel(self, u: Tensor) -> Callable[..., Any] | None:
         kernels = find_kernels("graph_norms", u, self.lam, self.neighbours, *self.extras)

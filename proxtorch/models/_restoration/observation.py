@@ -90,7 +90,7 @@ class Observation:
         return self.operator._absolute_sums(self.start)[1].detach()
 
     def predict(self, u: Tensor) -> Tensor:
-        return u if self.operator is None else self.operator(u)
+        return u if self.operator is None else self.operator._apply_to(u)
 
     def misfit(self, u: Tensor) -> Tensor:
         return total(self.known * self.data.misfit(self.predict(u), self.z))

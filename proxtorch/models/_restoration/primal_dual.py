@@ -1,16 +1,16 @@
-"""Chambolle-Pock for a data term plus a weighted sum of norms of Lu: the plain reference."""
+"""Chambolle-Pock for a data term plus a weighted sum of norms of Lu."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, lead, length, ratio, total
-from proxtorch._context import is_readable
+from proxtorch._checks import Number
+from proxtorch.compiler import Untraceable, stage
 from proxtorch.kernels._fused import FusedStep, call_fused
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import LinearOperator
@@ -18,7 +18,7 @@ from proxtorch.models._certificates import relative_gap
 from proxtorch.models._restoration.data_terms import LINEAR
 from proxtorch.models._restoration.observation import Observation
 from proxtorch.models._units import Interval, extremes
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import Iteration, PrimalDualScheme, State, Step, at_most
 from proxtorch.solvers._driver.solver import warm_start
 
 # These were tuned on photographs; any values converge, if the first rate is below τ/2.
@@ -50,26 +50,12 @@ class Norms(ABC):
     def project(self, p: Tensor) -> Tensor:
         """On the dual norms' balls of radius λ."""
 
-    @abstractmethod
-    def planar(self, x: Tensor, shape: torch.Size) -> Tensor:
-        """What broadcasts to an image of this shape, in the kernel's four dimensions."""
-
-    @abstractmethod
-    def kernel(self, u: Tensor) -> Callable[..., Any] | None:
-        """What makes a fused step from the arguments of a `PrimalDualStep`, if there is one."""
+    def kernel(self, u: Tensor) -> Callable[..., FusedStep] | None:
+        """What makes a hand-written step from the arguments of a `PrimalDualStep`, if any does."""
+        return None
 
 
-class Retunable:
-    """A fused step that can be exchanged, for one with other step sizes, while a run holds it."""
-
-    def __init__(self, step: FusedStep | None) -> None:
-        self.step = step
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.step, name)
-
-
-class PrimalDual(Iteration):
+class PrimalDual(PrimalDualScheme):
     """The state is u, the regulariser's dual p and, behind an operator, the data term's dual q.
 
     At step k, τ is divided and σ multiplied by 1 + rate·k, up to a last value. For denoising that
@@ -85,7 +71,6 @@ class PrimalDual(Iteration):
         self._rate, self._last = _ACCELERATED if seen.is_denoising else _PLAIN
         self._mark: State | None = None
         self._last_digits: Tensor | None = None
-        self._running: Retunable | None = None
         self._norm = norm = lead(nonzero(norms.operator.norm_bound(u)), u)
         if seen.is_denoising:
             self.tau = u.new_full([1] * u.ndim, _FIRST_STEP)
@@ -107,43 +92,47 @@ class PrimalDual(Iteration):
         u, p, *q = warm_start(init, cold)
         return u.clamp(seen.low, seen.high), self.norms.project(p), *(x * seen.known for x in q)
 
-    def pace(self, k: int) -> tuple[float, float, float]:
+    def pace(self, k: Step) -> tuple[Number, Number, Number]:
         """The factors of τ and σ, and the extrapolation θ."""
         steps = (k, k + 1) if self._frozen is None else (self._frozen, self._frozen)
-        now, then = (1 + self._rate * min(each, self._last) for each in steps)
+        now, then = (1 + self._rate * at_most(each, self._last) for each in steps)
         return 1 / now, then, now / then
 
-    def step(self, state: State, k: int) -> State:
+    def descend(self, old: State, duals: State, k: Step) -> State:
+        (u,), seen, (z, known, update) = old, self.seen, self._pixel_problem(old[0], duals[1:])
+        force = self.norms.operator._adjoint_of(duals[0], u.shape)
+        return (update(u, force, z, known, self.pace(k)[0] * self.tau, seen.low, seen.high),)
+
+    def extrapolation(self, k: Step) -> Number:
+        return self.pace(k)[2]
+
+    def ascend(self, duals: State, ahead: State, k: Step) -> State:
+        p, ascent = duals[0], self.norms.operator._apply_to(ahead[0])
+        p = stage(self.norms.project, p + lead(self.pace(k)[1] * self.sigma, p) * ascent, like=p)
+        return p, *self._ascend_data(duals[1:], ahead[0], k)
+
+    def step(self, state: State, k: Step) -> State:
+        if self._make is None or self.seen.operator is None:
+            return super().step(state, k)
+        if isinstance(k, Tensor):
+            raise Untraceable("it calls a hand-written kernel")
+        z, known, update = self._pixel_problem(state[0], state[2:])
+        make = partial(self._fused_step, known=known, update=update)
+        u, p = call_fused(make, self._inputs(z), state[:2], k)
+        return u, p, *self._ascend_data(state[2:], torch.lerp(state[0], u, 1 + self.pace(k)[2]), k)
+
+    def _pixel_problem(self, u: Tensor, q: State) -> tuple[Tensor, Tensor, Callable[..., Tensor]]:
+        """The data, its mask and a pixel's update. Behind an operator, the data is q's force."""
         seen = self.seen
         if seen.operator is None:
-            return self._plain_step(state, k, seen.z, seen.known, seen.data.update)
-        old, p, q = state
-        pull, everywhere = seen.operator.adjoint(q, old.shape), old.new_ones([1] * old.ndim)
-        if self._make is None:
-            u, p = self._plain_step((old, p), k, pull, everywhere, LINEAR.update)
-        else:
-            u, p = call_fused(
-                lambda inputs: self._fused_step(inputs, everywhere, LINEAR.update),
-                self._inputs(pull),
-                (old, p),
-                k,
-            )
-        _, growth, theta = self.pace(k)
-        return u, p, seen.ascend(q, torch.lerp(old, u, 1 + theta), growth * self.data_sigma)
+            return seen.z, seen.known, seen.data.update
+        return seen.operator._adjoint_of(q[0], u.shape), u.new_ones([1] * u.ndim), LINEAR.update
 
-    def _plain_step(self, state: State, k: int, z: Tensor, known: Tensor, update: Any) -> State:
-        (old, p), (shrink, growth, theta), operator = state, self.pace(k), self.norms.operator
-        force = operator.adjoint(p, old.shape)
-        u = update(old, force, z, known, shrink * self.tau, self.seen.low, self.seen.high)
-        ascent = operator(u + theta * (u - old))
-        return u, self.norms.project(p + lead(growth * self.sigma, p) * ascent)
+    def _ascend_data(self, q: State, ahead: Tensor, k: Step) -> State:
+        growth = self.pace(k)[1]
+        return tuple(stage(self.seen.ascend, y, ahead, growth * self.data_sigma, like=y) for y in q)
 
     def fused(self) -> FusedStep | None:
-        step = self._new_fused()
-        self._running = None if step is None else Retunable(step)
-        return self._running
-
-    def _new_fused(self) -> FusedStep | None:
         seen = self.seen
         if self._make is None or seen.operator is not None:
             return None
@@ -153,18 +142,13 @@ class PrimalDual(Iteration):
         return None if self._make else f"{type(self.norms).__name__} on {self.tau.device}"
 
     def _inputs(self, z: Tensor) -> State:
-        planar = (self.norms.planar(x, z.shape) for x in (z, self.norms.lam, self.tau, self.sigma))
-        return *planar, *self.norms.extras
+        rows = (_as_row(x, z.shape) for x in (z, self.norms.lam, self.tau, self.sigma))
+        return *rows, *self.norms.extras
 
-    def _fused_step(self, inputs: State, known: Tensor, update: Any) -> Any:
+    def _fused_step(self, inputs: State, known: Tensor, update: Callable[..., Tensor]) -> FusedStep:
         assert self._make is not None
-        return self._make(
-            inputs,
-            self.norms.planar(known, self.seen.start.shape),
-            update,
-            (self.seen.low, self.seen.high),
-            self.pace,
-        )
+        known, bounds = _as_row(known, self.seen.start.shape), (self.seen.low, self.seen.high)
+        return self._make(inputs, known, update, bounds, self.pace)
 
     def lengthen(self, factor: Tensor) -> bool:
         factor = factor.to(self.tau)
@@ -173,17 +157,17 @@ class PrimalDual(Iteration):
             self.data_sigma = self.data_sigma / factor
         return True
 
-    def adapt(self, state: State, steps: int) -> None:
+    def adapt(self, state: State, steps: int) -> bool:
         """Rebalance the steps if u and its duals move at very different paces.
 
         It happens after twice as many steps each time, so the steps are constant for long enough.
         """
         rounds = steps // _FIRST_REVIEW
         if self.seen.is_denoising or steps % _FIRST_REVIEW or rounds & (rounds - 1):
-            return
+            return False
         mark, self._mark = self._mark, tuple(part.clone() for part in state)
         if mark is None:
-            return
+            return False
         moved, *duals = (lead(length(b - a), state[0]) for a, b in zip(mark, state, strict=True))
         pushed = duals[0] * self._norm
         if self.seen.operator is not None:
@@ -193,8 +177,7 @@ class PrimalDual(Iteration):
         # Inside the band the usual steps are as good, so only the excess is corrected.
         self.lengthen(factor / factor.clamp(*_BALANCED))
         self._last_digits = None
-        if self._running is not None:
-            self._running.step = self._new_fused()
+        return True
 
     def settled(self) -> Iteration:
         constant = copy(self)
@@ -202,28 +185,27 @@ class PrimalDual(Iteration):
         return constant
 
     def energy(self, state: State) -> Tensor:
-        return self.seen.misfit(state[0]) + self.norms.value(self.norms.operator(state[0]))
+        return self.seen.misfit(state[0]) + self.norms.value(
+            self.norms.operator._apply_to(state[0])
+        )
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The duality gap, relative to the energy."""
         seen, u = self.seen, state[0]
         if seen.operator is not None:
             return torch.maximum(self._operator_residual(state), seen.excess(u))
-        if self._kernel_box is None:
-            gap, energy = self._plain_gap(state)
-        else:
-            gap, energy = self._measurer.gap(state, seen.data.measure, self._kernel_box)
+        gap, energy = self._gap(state)
         if self._last_digits is None:
             self._last_digits = self._rounding(seen.start, self._box)
         return relative_gap(gap, energy, self._last_digits)
 
     def _prior_gap(self, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The regulariser's shares of the gap and of the energy, and its force on u."""
-        jumps = self.norms.operator(u)
+        jumps = self.norms.operator._apply_to(u)
         price = self.norms.value(jumps)
-        return price - total(p * jumps), price, self.norms.operator.adjoint(p, u.shape)
+        return price - total(p * jumps), price, self.norms.operator._adjoint_of(p, u.shape)
 
-    def _plain_gap(self, state: State) -> tuple[Tensor, Tensor]:
+    def _gap(self, state: State) -> tuple[Tensor, Tensor]:
         seen, (u, p) = self.seen, state
         gap, price, force = self._prior_gap(u, p)
         own, misfit = map(total, seen.data.measure(u, force, seen.z, seen.known, *self._box))
@@ -236,15 +218,11 @@ class PrimalDual(Iteration):
         own, misfit = seen.gap(u, q)
         # The solution need not lie within the data's range, so the iterate's stands in.
         box = seen.box(seen.guess, u)
-        pull = seen.operator.adjoint(q, u.shape)
+        pull = seen.operator._adjoint_of(q, u.shape)
         force = force + pull
         own = own + seen.hidden_gap(u, pull, self.norms.lam * self._norm)
         unbalanced = total(force * (u - torch.where(force > 0, box.low, box.high)))
         return relative_gap(gap + own + unbalanced, price + misfit, self._rounding(u, box))
-
-    @cached_property
-    def _measurer(self) -> Any:
-        return self._new_fused()
 
     @cached_property
     def _box(self) -> Interval:
@@ -254,19 +232,14 @@ class PrimalDual(Iteration):
             return seen.box(seen.filled)
         return Interval(*(end.clamp(seen.low, seen.high) for end in extremes(seen.z)))
 
-    @cached_property
-    def _kernel_box(self) -> Tensor | None:
-        """(B, 2), if a kernel can take the gap. It needs the same box at every pixel."""
-        if not hasattr(self._measurer, "gap") or not is_readable(self._box.low):
-            return None
-        ends = [extremes(end) for end in self._box]
-        if any(end.span.any() for end in ends):
-            return None
-        return torch.cat([flat(end.low) for end in ends], 1)
-
     def _rounding(self, u: Tensor, box: Interval) -> Tensor:
         """(B,): the gap that an error in its own last digit can make, summed over the pixels."""
         weight = self.norms.lam * self._norm
         if not self.seen.is_denoising:  # a force too weak to change a pixel is never balanced
             weight = weight + box.span / (4 * self.tau * self.pace(self._last)[0])
         return torch.finfo(u.dtype).eps * total(weight * u.abs())
+
+
+def _as_row(x: Tensor, shape: torch.Size) -> Tensor:
+    """What broadcasts to an image of this shape, with all pixels in one row."""
+    return x if x.shape[2:] == (1, 1) else x.expand(-1, -1, *shape[2:]).flatten(2)[:, :, None]

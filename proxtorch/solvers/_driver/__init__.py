@@ -1,6 +1,17 @@
 """The one driver: it owns looping, stopping and gradients for every solver and model."""
 
-from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
+from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State, Step, at_most
+from proxtorch.solvers._driver.primal_dual import PrimalDualScheme
 from proxtorch.solvers._driver.solver import Result, Solver
 
-__all__ = ["Callback", "Iteration", "Progress", "Result", "Solver", "State"]
+__all__ = [
+    "Callback",
+    "Iteration",
+    "PrimalDualScheme",
+    "Progress",
+    "Result",
+    "Solver",
+    "State",
+    "Step",
+    "at_most",
+]

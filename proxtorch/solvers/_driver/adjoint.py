@@ -9,13 +9,16 @@ from proxtorch._batch import flat, ratio
 from proxtorch._linalg import pinv
 from proxtorch.solvers._driver.iteration import State
 
+#: Applies Jᵀ to a cotangent so many times.
+Transposes = Callable[[State, int], State]
+
 # GMRES runs on I − (Jᵀ)^_STRIDE, so that its own work is small beside a fused step's.
 _STRIDE = 6
 _BASIS = 10
 
 
 def solve_adjoint(
-    transpose: Callable[[State], State],
+    transpose: Transposes,
     grad: State,
     tol: float,
     max_iter: int,
@@ -35,7 +38,7 @@ def solve_adjoint(
         def over(state: State) -> State:
             return tuple(part / unit for part, unit in zip(state, units, strict=True))
 
-        found = solve_adjoint(lambda v: times(transpose(over(v))), times(grad), tol, max_iter)
+        found = solve_adjoint(lambda v, n: times(transpose(over(v), n)), times(grad), tol, max_iter)
         return over(found[0]), found[1]
     sizes = [flat(part).shape[1] for part in grad]
 
@@ -47,16 +50,13 @@ def solve_adjoint(
         return tuple(part.reshape(like.shape).contiguous() for part, like in pairs)
 
     def stride(rows: Tensor) -> Tensor:
-        state = split(rows)
-        for _ in range(_STRIDE):
-            state = transpose(state)
-        return rows - join(state)
+        return rows - join(transpose(split(rows), _STRIDE))
 
     # Unit scale keeps the squares of a tiny or huge cotangent representable.
     scale = join(grad).abs().amax(dim=1, keepdim=True)
     target = term = ratio(join(grad), scale)
     for _ in range(_STRIDE - 1):
-        term = join(transpose(split(term)))
+        term = join(transpose(split(term), 1))
         target = target + term
     wanted, rounding = tol * target.norm(dim=1), 4 * _STRIDE * torch.finfo(target.dtype).eps
     v, residual = torch.zeros_like(target), target

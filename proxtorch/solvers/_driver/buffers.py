@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._gate import address
+from proxtorch.compiler import FRESH
 from proxtorch.solvers._driver.iteration import State
 
 _PAGE, _FIRST, _BETWEEN_STATES, _BETWEEN_PARTS = 4096, 320, 1088, 256
@@ -20,7 +21,7 @@ def buffers_like(state: State, position: int = 0) -> State:
     """Memory for the state at `position` in a sequence."""
     if not state[0].is_cpu:
         return tuple(part.new_empty(part.shape) for part in state)
-    blocks = (part.new_empty(part.nbytes + _PAGE, dtype=torch.uint8) for part in state)
+    blocks = (FRESH.empty((part.nbytes + _PAGE,), torch.uint8, part.device) for part in state)
     return tuple(_place(state, position, k, block) for k, block in enumerate(blocks))
 
 

@@ -4,7 +4,7 @@ The cotangent g of x becomes the cotangent v of one step's output, where v = g +
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -16,14 +16,14 @@ from proxtorch._backend import current_backend, resumed
 from proxtorch._context import has_tangent, is_forward_mode, refuse_recording
 from proxtorch._gate import is_ordinary, ordinary, resolved
 from proxtorch._warnings import ConvergenceWarning
-from proxtorch.kernels._fused import FusedStep, packed
-from proxtorch.solvers._driver.adjoint import solve_adjoint
+from proxtorch.kernels._fused import packed
+from proxtorch.solvers._driver.adjoint import Transposes, solve_adjoint
 from proxtorch.solvers._driver.buffers import buffer_pool
-from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
+from proxtorch.solvers._driver.dispatch import Compiled, Fused
 from proxtorch.solvers._driver.iteration import Iteration, State
 from proxtorch.solvers._driver.loop import Stepper
 
-Pullback = Callable[[State], State]
+Pullback = Callable[[State], Sequence[Tensor | None]]
 
 
 def attach_gradient(iteration: Iteration, solution: State, tol: float, max_iter: int) -> State:
@@ -36,16 +36,19 @@ def attach_gradient(iteration: Iteration, solution: State, tol: float, max_iter:
     if not torch.is_grad_enabled():
         return solution
     iteration = iteration.settled()
-    fused = admitted(iteration.fused(), solution)
-    if fused is None:
-        check_plain_step(iteration, solution)
-    sources = iteration.step(solution, 0) if fused is None else fused.inputs
+    compiled = Compiled(iteration, solution)
+    fused = (
+        compiled.fused
+        if compiled.fused and compiled.fused.can_pull_back(is_implicit=True)
+        else None
+    )
+    sources = compiled.step(solution, 0) if fused is None else fused.inputs
     if not any(source.requires_grad for source in sources):
         return solution
 
     units = iteration.units(solution)
 
-    def adjoint(transpose: Pullback, grad: State) -> State:
+    def adjoint(transpose: Transposes, grad: State) -> State:
         v, converged = solve_adjoint(transpose, grad, tol, max_iter, units)
         if not converged.all():
             warnings.warn(
@@ -58,26 +61,28 @@ def attach_gradient(iteration: Iteration, solution: State, tol: float, max_iter:
         return v
 
     if fused is None:
-        pullback = _plain_pullback(iteration, solution, adjoint)
+        pullback = _plain_pullback(compiled, solution, adjoint)
     else:
-        pullback = _fused_pullback(iteration, fused, solution, adjoint)
+        pullback = _fused_pullback(compiled, fused, solution, adjoint)
     return _Implicit.apply(solution, pullback, *sources)
 
 
 def _plain_pullback(
-    iteration: Iteration, solution: State, adjoint: Callable[[Pullback, State], State]
+    compiled: Compiled, solution: State, adjoint: Callable[[Transposes, State], State]
 ) -> Pullback:
     # Recorded now: by the time of the backward pass, a module's weights may have been swapped.
     point = tuple(part.detach().requires_grad_() for part in solution)
-    following = iteration.step(point, 0)
+    following = compiled.frozen().step(point, 0)
     is_foreign = not is_ordinary(*following)
     moving = [k for k, part in enumerate(following) if part.requires_grad]
 
-    def transpose(grad: State) -> State:
-        outputs, cotangents = [following[k] for k in moving], [grad[k] for k in moving]
-        return torch.autograd.grad(
-            outputs, point, cotangents, retain_graph=True, materialize_grads=True
-        )
+    def transpose(grad: State, times: int) -> State:
+        for _ in range(times):
+            outputs, cotangents = [following[k] for k in moving], [grad[k] for k in moving]
+            grad = torch.autograd.grad(
+                outputs, point, cotangents, retain_graph=True, materialize_grads=True
+            )
+        return grad
 
     def pullback(grad: State) -> State:
         # Beside an ordinary solution, the linear solve needs cotangents of the same kind.
@@ -87,25 +92,22 @@ def _plain_pullback(
 
 
 def _fused_pullback(
-    iteration: Iteration,
-    fused: FusedStep,
-    solution: State,
-    adjoint: Callable[[Pullback, State], State],
+    compiled: Compiled, fused: Fused, solution: State, adjoint: Callable[[Transposes, State], State]
 ) -> Pullback:
-    def pullback(grad: State) -> State:
-        grad, following = packed(grad), Stepper(iteration, fused, solution).advance().state
-        scratch = cycle(buffer_pool(solution, 2))
+    def pullback(grad: State) -> list[Tensor | None]:
+        following = Stepper(compiled, solution).advance().state if fused.needs_following else None
+        scratch, depth = cycle(buffer_pool(solution, 2)), fused.depth()
 
-        in_state = fused.transpose(None)
+        def transpose(grad: State, times: int) -> State:
+            for done in range(0, times, depth):
+                out, steps = next(scratch), range(min(depth, times - done))
+                fused.pull_back(solution, following, grad, out, steps, None, is_settled=True)
+                grad = out
+            return grad
 
-        def transpose(grad: State) -> State:
-            out = next(scratch)
-            in_state(solution, following, grad, out, 0)
-            return out
-
-        v, sums = adjoint(transpose, grad), fused.new_sums()
-        fused.transpose(sums)(solution, following, v, next(scratch), 0)
-        return tuple(s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True))
+        v, sums = adjoint(transpose, packed(grad)), fused.new_sums()
+        fused.pull_back(solution, following, v, next(scratch), range(1), sums)
+        return fused.gradients(sums)
 
     return pullback
 

@@ -3,10 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 from torch import Tensor
 
 from proxtorch.kernels._fused import FusedStep, State
+
+#: A step's number, counted from 0. While the step is being traced, it is a tensor.
+Step = int | Tensor
+
+
+def at_most(k: Step, limit: int) -> Step:
+    return k.clamp_max(limit) if isinstance(k, Tensor) else min(k, limit)
 
 
 class Iteration(ABC):
@@ -16,10 +24,15 @@ class Iteration(ABC):
     check_every = 10
     #: Whether the residual needs no previous state, as with a duality gap.
     certifies = False
+    #: How often the residual is computed in plain PyTorch before it is thought worth compiling.
+    plain_looks = 0
 
     @abstractmethod
-    def step(self, state: State, k: int) -> State:
-        """The state after step number k, counted from 0, in plain differentiable PyTorch."""
+    def step(self, state: State, k: Step) -> State:
+        """The state after step number k, as a pure function in differentiable PyTorch.
+
+        The compiler traces it once a run, and again whenever `adapt` has changed something.
+        """
 
     @abstractmethod
     def residual(self, previous: State, state: State) -> Tensor:
@@ -34,7 +47,7 @@ class Iteration(ABC):
         return None
 
     def fused(self) -> FusedStep | None:
-        """The same step as a kernel, if there is one for this device and back end."""
+        """The same step as a hand-written kernel, where that beats the compiled one."""
         return None
 
     def unfused(self) -> str | None:
@@ -44,8 +57,9 @@ class Iteration(ABC):
         """
         return f"the steps of {type(self).__name__}"
 
-    def adapt(self, state: State, steps: int) -> None:  # noqa: B027
-        """Retune the step sizes, at a look at the residual in a run to a tolerance."""
+    def adapt(self, state: State, steps: int) -> bool:
+        """Retune the steps at a look in a run to a tolerance, and say whether anything changed."""
+        return False
 
     def lengthen(self, factor: Tensor) -> bool:
         """Multiply the primal step, and say whether this algorithm lets it be chosen."""
@@ -60,13 +74,18 @@ class Iteration(ABC):
         return self
 
 
+class _Measures(Protocol):
+    def residual(self, previous: State, state: State) -> Tensor: ...
+    def energy(self, state: State) -> Tensor: ...
+
+
 class Progress:
     """What a callback gets after each step. `residual` and `energy` are computed if read.
 
     The solver reuses the memory of `state`: clone what you keep, and write to none of it.
     """
 
-    def __init__(self, iteration: Iteration, steps: int, previous: State, state: State) -> None:
+    def __init__(self, iteration: _Measures, steps: int, previous: State, state: State) -> None:
         self.iterations = steps
         self.state = state
         self._iteration = iteration

@@ -1,82 +1,92 @@
 """Stepping without gradients, in a constant number of states."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
-from proxtorch._context import refuse_recording, stepping
-from proxtorch.kernels._fused import FusedStep, packed
+from proxtorch._context import refuse_recording
+from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.buffers import buffers_like
-from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
+from proxtorch.solvers._driver.dispatch import Compiled
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 
 
 class Stepper:
     """Advances a state, in one or two buffers if the step is fused, and never writes the start."""
 
-    def __init__(
-        self, iteration: Iteration, fused: FusedStep | None, start: State, steps: int = 0
-    ) -> None:
-        fused = admitted(fused, start)
-        self.state = tuple(x.detach() for x in start) if fused is None else packed(start)
+    def __init__(self, compiled: Compiled, start: State, steps: int = 0) -> None:
+        self.compiled, self.iteration, self.steps = compiled, compiled.iteration, steps
+        self.state = tuple(x.detach() for x in start) if compiled.fused is None else packed(start)
         self.previous = self.state
-        self.steps = steps
-        self.iteration = iteration
-        self._fused = fused
-        self._samples = torch.arange(len(start[0]), device=start[0].device)
         self._stopped: Tensor | None = None
-        count = 0 if fused is None else 1 if getattr(fused, "in_place", False) else 2
-        self._buffers = [buffers_like(start, k) for k in range(count)]
+        self._samples: Tensor | None = None
+        self._buffers: list[State] = []
 
-    def advance(self) -> Progress:
-        if self._fused is not None:
-            following = self._buffers[self.steps % len(self._buffers)]
-            self._fused.forward(self.state, following, self._samples, self.steps)
+    def advance(self, count: int = 1) -> Progress:
+        """`count` is at most the fused step's depth."""
+        fused = self.compiled.fused
+        if fused is not None:
+            following = self._spare(fused.in_place)
+            fused.advance(
+                self.state, following, self._samples, range(self.steps, self.steps + count)
+            )
         else:
-            check_plain_step(self.iteration, self.state)
-            with stepping():
-                following = self.iteration.step(self.state, self.steps)
+            following = self.compiled.step(self.state, self.steps)
             if self._stopped is not None:
                 following = tuple(
                     torch.where(lead(self._stopped, old), old, new)
                     for old, new in zip(self.state, following, strict=True)
                 )
         self.previous, self.state = self.state, following
-        self.steps += 1
+        self.steps += count
         return self.progress()
 
-    def advance_to(self, steps: int, callback: Callback | None) -> Progress:
-        leap = getattr(self._fused, "leap", None) if callback is None else None
-        reported = None
+    def advance_to(self, steps: int, callback: Callback | None, is_last: bool = False) -> Progress:
+        """Unless this `is_last` of the run, a last single step leaves what the residual needs."""
+        fused, reported = self.compiled.fused, None
+        depth = 1 if fused is None or callback is not None else fused.depth()
+        leaps_end = steps if is_last or self.iteration.certifies else steps - 1
         while self.steps < steps:
-            if leap and any(self.state is buffer for buffer in self._buffers):
-                spare = self._buffers[self.steps % 2]
-                self.steps += leap(self.state, spare, self._samples, self.steps, steps - self.steps)
-                self.previous, self.state = (self._buffers[(self.steps + k) % 2] for k in (0, 1))
-            elif callback is None:
-                self.advance()
-            else:
-                callback(reported := self.advance())
+            left = max(leaps_end - self.steps, 1)
+            reported = self.advance(math.ceil(left / math.ceil(left / depth)))
+            if callback is not None:
+                callback(reported)
         return reported or self.progress()  # the callback may have computed the residual
 
     def progress(self) -> Progress:
-        return Progress(self.iteration, self.steps, self.previous, self.state)
+        return Progress(self.compiled, self.steps, self.previous, self.state)
+
+    def adapt(self) -> None:
+        if self.iteration.adapt(self.state, self.steps):
+            self.compiled = Compiled(self.iteration, self.state)
 
     def stop(self, stopped: Tensor) -> None:
         """Leave these samples as they are from now on."""
         self._stopped = stopped
         self._samples = (~stopped).nonzero()[:, 0]
         for buffer in self._buffers:
-            if buffer is not self.state:
-                for spare, part in zip(buffer, self.state, strict=True):
-                    spare[stopped] = part[stopped]
+            self._copy_stopped(buffer)
+
+    def _spare(self, in_place: bool) -> State:
+        for buffer in self._buffers:
+            if in_place or buffer is not self.state:
+                return buffer
+        self._buffers.append(buffers_like(self.state, len(self._buffers)))
+        self._copy_stopped(self._buffers[-1])
+        return self._buffers[-1]
+
+    def _copy_stopped(self, buffer: State) -> None:
+        if self._stopped is not None and buffer is not self.state:
+            for spare, part in zip(buffer, self.state, strict=True):
+                spare[self._stopped] = part[self._stopped]
 
 
 @torch.no_grad()
 def run_fixed(stepper: Stepper, steps: int, callback: Callback | None) -> State:
-    stepper.advance_to(stepper.steps + steps, callback)
+    stepper.advance_to(stepper.steps + steps, callback, is_last=True)
     return stepper.state
 
 
@@ -92,9 +102,9 @@ def run_to_tolerance(
     stopped = torch.zeros_like(counts, dtype=torch.bool)
     for steps in _looks(iteration, max_iter):
         progress = stepper.advance_to(steps, callback)
-        least = iteration.least_residual(stepper.previous, stepper.state)
+        least = stepper.compiled.least_residual(stepper.previous, stepper.state)
         if least is not None and steps < max_iter and (stopped | (least > tol)).all():
-            iteration.adapt(stepper.state, steps)
+            stepper.adapt()
             continue
         residuals = torch.where(stopped, residuals, progress.residual)
         counts = torch.where(stopped, counts, steps)
@@ -104,7 +114,7 @@ def run_to_tolerance(
         if not torch.equal(finished, stopped):
             stopped = finished
             stepper.stop(stopped)
-        iteration.adapt(stepper.state, steps)
+        stepper.adapt()
     return counts, residuals
 
 

@@ -11,6 +11,7 @@ from proxtorch._context import wants_shapes_only
 from proxtorch._gate import gathered
 from proxtorch._warnings import ConvergenceWarning, warn
 from proxtorch._weights import Weighted
+from proxtorch.solvers._driver.dispatch import Compiled
 from proxtorch.solvers._driver.implicit import attach_gradient
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_to_tolerance
@@ -71,7 +72,7 @@ class Solver(Weighted):
             return unroll(iteration, start, 1, None), None
         if self.iterations is not None:
             return unroll(iteration, start, self.iterations, callback), None
-        stepper = Stepper(iteration, iteration.fused(), start)
+        stepper = Stepper(Compiled(iteration, start), start)
         report = run_to_tolerance(stepper, self.tol, self.max_iter, callback)
         self._warn_unless_converged(report[1])
         # A copy if no step was taken, as the state is then the caller's.
@@ -97,8 +98,7 @@ class Solver(Weighted):
         if report is None:
             steps = self.iterations or 0
             with torch.no_grad():
-                fused = None if iteration.certifies else iteration.fused()
-                stepper = Stepper(iteration, fused, state, steps)
+                stepper = Stepper(Compiled(iteration, state), state, steps)
                 residual = (
                     stepper.progress() if iteration.certifies else stepper.advance()
                 ).residual

@@ -1,7 +1,9 @@
 """Gradients through K steps, keeping O(√K) states."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -10,11 +12,12 @@ from torch.utils.checkpoint import checkpoint
 
 from proxtorch._autodiff import first_order_only
 from proxtorch._backend import backend, current_backend, resumed
-from proxtorch._context import is_forward_mode, is_recording, is_transformed, stepping
-from proxtorch._gate import refuse_traced_launch
-from proxtorch.kernels._fused import FusedStep, packed
+from proxtorch._context import is_forward_mode, is_recording, is_transformed
+from proxtorch._gate import obstacle, refuse_traced_launch, resolved
+from proxtorch.compiler import Loop, apart, pull_back_plainly
+from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
-from proxtorch.solvers._driver.dispatch import admitted, check_plain_step
+from proxtorch.solvers._driver.dispatch import Compiled, Fused
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
 from proxtorch.solvers._driver.loop import Stepper, run_fixed
 
@@ -25,15 +28,15 @@ def unroll(
     """`first` is the number of the first step, which a step-size schedule depends on."""
     if steps == 0:
         return tuple(part.clone() for part in start)
-    fused = admitted(iteration.fused(), start)
+    compiled = Compiled(iteration, start)
+    fused, numbers = compiled.fused, range(first, first + steps)
     tracked = fused is None or any(x.requires_grad for x in (*start, *fused.inputs))
     # Tangents are carried even where gradients are off.
     if not ((tracked and torch.is_grad_enabled()) or is_forward_mode()):
-        return run_fixed(Stepper(iteration, fused, start, first), steps, callback)
-    numbers = range(first, first + steps)
-    if fused is None:
-        return _unroll_plain(iteration, start, numbers, callback)
-    return _UnrollFused.apply(iteration, fused, numbers, callback, *start, *fused.inputs)
+        return run_fixed(Stepper(compiled, start, first), steps, callback)
+    if fused is None or not fused.can_pull_back():
+        return _unroll_by_autograd(compiled, start, numbers, callback)
+    return _UnrollFused.apply(compiled, numbers, callback, *start, *fused.inputs)
 
 
 def _segments(steps: range, length: int) -> list[range]:
@@ -41,10 +44,9 @@ def _segments(steps: range, length: int) -> list[range]:
     return [steps[max(end - length, 0) : end] for end in range(len(steps), 0, -length)][::-1]
 
 
-def _unroll_plain(
-    iteration: Iteration, state: State, steps: range, callback: Callback | None
+def _unroll_by_autograd(
+    compiled: Compiled, state: State, steps: range, callback: Callback | None
 ) -> State:
-    check_plain_step(iteration, state)
     reported = steps.start
 
     # A segment is recomputed in the backward pass, which may be outside the caller's `with` block.
@@ -52,12 +54,11 @@ def _unroll_plain(
     def advance(segment: range, *state: Tensor) -> State:
         nonlocal reported
         for k in segment:
-            with stepping():
-                previous, state = state, iteration.step(state, k)
+            previous, state = state, compiled.step(state, k)
             if callback is not None and k == reported:  # not again when recomputed
                 reported += 1
                 with torch.no_grad():
-                    callback(Progress(iteration, reported, previous, state))
+                    callback(Progress(compiled, reported, previous, state))
         return state
 
     if is_transformed() or is_forward_mode() or is_recording():  # None of them can checkpoint.
@@ -69,53 +70,80 @@ def _unroll_plain(
     return advance(final, *state)
 
 
-class _UnrollFused(torch.autograd.Function):
-    """Saves the state at the start of each segment, and recomputes one segment at a time."""
+def _stretches(steps: range, depth: int) -> list[list[range]]:
+    """The steps in blocks that one launch pulls back, and the blocks in stretches.
 
+    The state is kept at each stretch's start, and computed again at its other blocks' starts. The
+    stretches are as short as about 2√K states in all allow.
+    """
+    blocks = _segments(steps, depth)
+    most = 2 * math.ceil(math.sqrt(len(steps)))
+    length = next(n for n in range(1, len(blocks) + 1) if -(-len(blocks) // n) + n - 1 <= most)
+    return [blocks[part.start : part.stop] for part in _segments(range(len(blocks)), length)]
+
+
+class _UnrollFused(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        iteration: Iteration,
-        fused: FusedStep,
-        steps: range,
-        callback: Callback | None,
-        *tensors: Tensor,
+        ctx: Any, compiled: Compiled, steps: range, callback: Callback | None, *tensors: Tensor
     ) -> State:
-        state = packed(tensors[: -len(fused.inputs)])
-        samples = torch.arange(len(state[0]), device=state[0].device)
-        segments = _segments(steps, math.isqrt(len(steps) - 1) + 1)
-        scratch, marks = buffer_pool(state, 2), buffer_pool(state, len(segments) - 1)
-        for segment, mark in zip(segments, [*marks, buffers_like(state)], strict=True):
-            for k in segment:
-                following = mark if k == segment[-1] else scratch[k % 2]
-                fused.forward(state, following, samples, k)
+        fused = compiled.fused
+        assert fused is not None
+        state = packed(tensors[: len(tensors) - len(fused.inputs)])
+        stretches = _stretches(steps, fused.depth(backward=True))
+        scratch, marks = cycle(buffer_pool(state, 2)), buffer_pool(state, len(stretches) - 1)
+        for blocks, mark in zip(stretches, [*marks, buffers_like(state)], strict=True):
+            whole = range(blocks[0].start, blocks[-1].stop)
+            for leap in _segments(whole, 1 if callback else fused.depth()):
+                following = mark if leap.stop == whole.stop else next(scratch)
+                fused.advance(state, following, None, leap)
                 if callback is not None:
-                    callback(Progress(iteration, k + 1, state, following))
+                    callback(Progress(compiled, leap.stop, state, following))
                 state = following
-        # The last state is recomputed, which leaves the caller free to modify the output.
+        # The last state is not saved, which leaves the caller free to modify the output.
         ctx.save_for_backward(*tensors, *(part for mark in marks for part in mark))
-        ctx.fused, ctx.segments, ctx.samples = fused, segments, samples
-        ctx.backend = current_backend()
+        ctx.fused, ctx.stretches, ctx.backend = fused, stretches, current_backend()
         return state
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         refuse_traced_launch()
         fused, size, saved = ctx.fused, len(grads), ctx.saved_tensors
-        given = size + len(fused.inputs)
-        marks = packed(saved[:size] + saved[given:])
+        given = saved[: size + len(fused.inputs)]
+        if isinstance(fused, Loop) and (torch.is_grad_enabled() or obstacle(*map(resolved, grads))):
+            steps = range(ctx.stretches[0][0].start, ctx.stretches[-1][-1].stop)
+            return None, None, None, *_pull_back_plainly(fused, steps, given, grads)
+        marks = packed(saved[:size] + saved[len(given) :])
+        starts = [marks[k : k + size] for k in range(0, len(marks), size)]
         with torch.no_grad(), resumed(ctx.backend):
-            sums, grad = fused.new_sums(), packed(grads)
-            transpose = fused.transpose(sums)
-            *trail, even, odd = buffer_pool(grad, len(ctx.segments[-1]) + 2)
-            for index, segment in reversed(list(enumerate(ctx.segments))):
-                states = [marks[index * size : (index + 1) * size], *trail]
-                for k in range(len(segment)):
-                    fused.forward(states[k], states[k + 1], ctx.samples, segment[k])
-                for k in reversed(range(len(segment))):
-                    out = (odd if segment[k] % 2 else even) if index or k else buffers_like(grad)
-                    transpose(states[k], states[k + 1], grad, out, segment[k])
-                    grad = out
-            totals = [s.sum_to_size(x.shape) for s, x in zip(sums, fused.inputs, strict=True)]
-        gradients = first_order_only([*grad, *totals], [*grads, *saved[:given]])
-        return None, None, None, None, *gradients
+            gradients = _pull_back(fused, ctx.stretches, starts, packed(grads))
+        return None, None, None, *first_order_only(gradients, [*grads, *given])
+
+
+def _pull_back(
+    fused: Fused, stretches: Sequence[Sequence[range]], starts: Sequence[State], grad: State
+) -> list[Tensor | None]:
+    sums, skipped = fused.new_sums(), 0 if fused.needs_following else 1
+    *trail, even, odd = buffer_pool(grad, len(stretches[-1]) - skipped + 2)
+    scratch = cycle((even, odd))
+    for blocks, start in zip(reversed(stretches), reversed(starts), strict=True):
+        states = [start, *trail]
+        for k, block in enumerate(blocks[: len(blocks) - skipped]):
+            fused.advance(states[k], states[k + 1], None, block)
+        for k, block in reversed(list(enumerate(blocks))):
+            out = buffers_like(grad) if block is stretches[0][0] else next(scratch)
+            fused.pull_back(states[k], None if skipped else states[k + 1], grad, out, block, sums)
+            grad = out
+    return [*grad, *fused.gradients(sums)]
+
+
+def _pull_back_plainly(
+    loop: Loop, steps: range, given: Sequence[Tensor], grads: State
+) -> list[Tensor | None]:
+    """For gradients that will be differentiated again, or whose seeds no kernel can take."""
+    with torch.enable_grad():
+        leaves = apart(given)
+        state, inputs = tuple(leaves[: len(grads)]), leaves[len(grads) :]
+        for k in steps:
+            state = loop.plain(state, inputs, k)
+    return pull_back_plainly(state, grads, leaves)

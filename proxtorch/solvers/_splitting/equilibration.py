@@ -16,7 +16,7 @@ from proxtorch.functional._groups import resolve
 from proxtorch.linops._base import DENSE
 from proxtorch.linops._gains import column_squares, is_even, row_squares
 from proxtorch.linops._rescaled import Rescaled
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import Iteration, State, Step
 from proxtorch.solvers._splitting.iteration import SplittingIteration
 from proxtorch.solvers._splitting.parts import Zero
 from proxtorch.solvers._splitting.pieces import Piece, is_plain, peel, piece, summands
@@ -32,10 +32,12 @@ _EVEN_ENOUGH, _MOST = 8.0, 2.0**30
 class _Equilibrated(Iteration):
     """The state stays in the user's units, so warm starts and callbacks see no difference."""
 
+    plain_looks = SplittingIteration.plain_looks
+
     def __init__(self, outer: SplittingIteration, inner: SplittingIteration, units: State) -> None:
         self.outer, self.inner, self._units = outer, inner, units
 
-    def step(self, state: State, k: int) -> State:
+    def step(self, state: State, k: Step) -> State:
         pairs = zip(self.inner.step(self._inward(state), k), self._units, strict=True)
         return tuple(part * unit for part, unit in pairs)
 
@@ -48,8 +50,8 @@ class _Equilibrated(Iteration):
     def energy(self, state: State) -> Tensor:
         return self.outer.energy(state)
 
-    def adapt(self, state: State, steps: int) -> None:
-        self.inner.adapt(self._inward(state), steps)
+    def adapt(self, state: State, steps: int) -> bool:
+        return self.inner.adapt(self._inward(state), steps)
 
     def settled(self) -> Iteration:
         self.inner = self.inner.settled()
@@ -85,7 +87,7 @@ class _Stretched(Dilated):
 
     def gradient(self, x: Tensor) -> Tensor:
         factor = self._like("factor", x)
-        return factor * self.term.gradient(factor * x)
+        return factor * self.term._gradient_at(factor * x)
 
     def lipschitz(self, x: Tensor) -> Tensor | None:
         return self.constant
@@ -136,7 +138,7 @@ def _column_sizes(pieces: Sequence[Piece], x: Tensor) -> Tensor:
     """Their squares. Curvatures add up, and each other operator counts as much as all of them."""
     curvature, others = torch.zeros_like(x), []
     for each in pieces:
-        image = each.operator(x)
+        image = each.operator._image_like(x)
         if each.lipschitz is None:
             others.append(_columns_of_even_rows(each, image, x))
             continue
@@ -191,7 +193,7 @@ def _in_units(term: Term, columns: Tensor, x: Tensor, is_dense: bool) -> Term | 
     if isinstance(term, Scaled):
         inner = _in_units(term.term, columns, x, is_dense)
         return inner and Scaled(inner, term._factor(x))
-    if isinstance(term, Composed) and as_quadratic(term.term, term.operator(x)):
+    if isinstance(term, Composed) and as_quadratic(term.term, term.operator._image_like(x)):
         found = term.term @ Rescaled(term.operator, x.new_ones(()), columns, x, is_dense)
         return found if found._has_prox(x) else None
     return None
@@ -207,7 +209,7 @@ def _is_even_in_groups(term: Term, columns: Tensor, x: Tensor) -> bool:
 
 def _smooth_in_units(each: Piece, columns: Tensor, x: Tensor, is_dense: bool) -> Term:
     """A weight map moves into the operator, where the columns' factors can cancel it."""
-    weights, rows = each.weights(each.operator(x)), x.new_ones(())
+    weights, rows = each.weights(each.operator._image_like(x)), x.new_ones(())
     if weights is not None and any(weights.stride()):
         roots = weights.detach().sqrt().clamp_min(1 / _MOST).log2().round().exp2()
         rows = torch.where(lead(_is_changed(columns), roots), roots, 1)
@@ -215,7 +217,7 @@ def _smooth_in_units(each: Piece, columns: Tensor, x: Tensor, is_dense: bool) ->
 
 
 def _rescaled(each: Piece, rows: Tensor, columns: Tensor, x: Tensor, is_dense: bool) -> Term:
-    term = _Stretched(each, 1 / rows, each.operator(x)) if rows.ndim else each.term
+    term = _Stretched(each, 1 / rows, each.operator._image_like(x)) if rows.ndim else each.term
     return term @ Rescaled(each.operator, rows, columns, x, is_dense)
 
 

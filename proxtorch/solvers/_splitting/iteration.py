@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, ratio
+from proxtorch._batch import lead, ratio, zero_rows
 from proxtorch._context import is_readable
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.kernels._pointwise import nonzero
@@ -26,7 +26,7 @@ from proxtorch.terms._base import Map
 #: Default steps stay this far inside the bound that convergence needs.
 SAFETY = 0.99
 # Rebalancing grows rarer by this factor, so that runs with fixed steps grow ever longer.
-_SLOWING = 1.4
+SLOWING = 1.4
 _LARGEST_CHANGE, _FURTHEST = 100.0, 1e8
 
 
@@ -49,6 +49,7 @@ class SplittingIteration(Iteration):
     sigmas: Sequence[Tensor] = ()
     #: Which part of the state is the solution.
     answer = 0
+    plain_looks = 3
     #: Whether no gradient limits the primal step.
     takes_any_step = False
 
@@ -59,7 +60,7 @@ class SplittingIteration(Iteration):
         self._first_balance, self._reach = self.balance.detach(), length(problem.start.detach())
         self._anchor: State | None = None
         self._next_change = 0.0
-        self.images = problem.forward(problem.start.detach())
+        self.images = problem.images()
         self.prepare()
         self._opening = self.tau, self.sigmas
 
@@ -86,7 +87,7 @@ class SplittingIteration(Iteration):
 
     def start(self) -> State:
         x = self.problem.start
-        return x, *map(torch.zeros_like, self.images), *([x] if self.answer else [])
+        return x, *map(zero_rows, self.images), *([x] if self.answer else [])
 
     def energy(self, state: State) -> Tensor:
         return self.problem.energy(state[self.answer])
@@ -156,19 +157,20 @@ class SplittingIteration(Iteration):
             worst = torch.maximum(worst, ratio(_change(old, new, sigma), norm * size))
         return worst
 
-    def adapt(self, state: State, steps: int) -> None:
+    def adapt(self, state: State, steps: int) -> bool:
         """Balance the steps by how far x and the duals have moved since the last time.
 
         After Applegate and others, "Practical large-scale linear programming using primal-dual
         hybrid gradient".
         """
-        self._reach = torch.maximum(self._reach, length(state[0]))
+        self._reach.clamp_min_(length(state[0]))  # In place, as a traced residual holds it.
         can_change = self.is_free() and (self.problem.g or self.takes_any_step)
         if not can_change or steps < self._next_change:
-            return
-        anchor, self._anchor, self._next_change = self._anchor, state, _SLOWING * steps
+            return False
+        anchor, self._anchor = self._anchor, tuple(part.clone() for part in state)
+        self._next_change = SLOWING * steps
         if anchor is None:
-            return
+            return False
         moves = tuple(new - old for old, new in zip(anchor, state, strict=True))
         primal, dual = length(moves[0]), self._force(self.duals(moves))
         factor = (primal / (dual * self.balance)).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
@@ -179,6 +181,7 @@ class SplittingIteration(Iteration):
             self._first_balance / _FURTHEST, self._first_balance * _FURTHEST
         )
         self.prepare()
+        return True
 
     def lengthen(self, factor: Tensor) -> bool:
         self.given = self.given._replace(primal=self._primal_step() * factor.to(self.tau))

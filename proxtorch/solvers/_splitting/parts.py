@@ -6,8 +6,9 @@ from torch import Tensor
 
 from proxtorch._batch import lead
 from proxtorch._checks import Number
+from proxtorch._context import is_concrete
 from proxtorch._snapshot import snapshot
-from proxtorch.linops import Identity
+from proxtorch.linops import Identity, LinearOperator
 from proxtorch.terms import Composed, ConvexSet, Denoiser, Scaled, Sum, Term, Translated
 from proxtorch.terms._sum import unscaled
 
@@ -37,6 +38,9 @@ def bind(objective: Term, z: Tensor) -> tuple[Term, Tensor]:
         if isinstance(term, Composed) and any(getattr(t, "_awaited", 0) for t in term.modules())
     ]
     for term in bound.modules():
+        # The symbolic sizes of torch.compile cannot be keys.
+        if isinstance(term, LinearOperator) and is_concrete(z):
+            term._shapes = {}
         for name, allowed in getattr(term, "_awaited", {}).items():
             allowed.check(f"z, as {type(term).__name__}'s {name},", z)
             term._buffers[name], term._ranges[name] = z, allowed  # type: ignore[operator]
@@ -53,7 +57,7 @@ def take_apart(term: Term, x: Tensor) -> Iterator[Term]:
         for each in term:
             yield from take_apart(each, x)
     elif isinstance(term, Composed):
-        y = term.operator(x)
+        y = term.operator._image_like(x)
         for each in [term.term] if term.term._has_prox(y) else take_apart(term.term, y):
             yield Composed(each, term.operator)
     elif isinstance(term, Scaled):

@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 
 def piece(term: Term, x: Tensor) -> Piece:
     whole = composed(term)
-    return Piece(whole.term, whole.operator, whole.term.lipschitz(whole.operator(x)))
+    return Piece(whole.term, whole.operator, whole.term.lipschitz(whole.operator._image_like(x)))
 
 
 def innermost(term: Term) -> Term:

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from proxtorch._batch import lead
 from proxtorch._checks import Number
-from proxtorch.solvers._driver import State
+from proxtorch.solvers._driver import PrimalDualScheme, State, Step
 from proxtorch.solvers._splitting.iteration import SAFETY, SplittingIteration
 from proxtorch.solvers._splitting.lifting import make_problem
-from proxtorch.solvers._splitting.parts import gather_prox
+from proxtorch.solvers._splitting.parts import Zero, gather_prox
 from proxtorch.solvers._splitting.problem import Problem
 from proxtorch.solvers._splitting.solver import SplittingSolver
 from proxtorch.terms import Term
@@ -60,13 +60,26 @@ class PrimalDualIteration(SplittingIteration):
     def maps(self, tau: Tensor, sigmas: Sequence[Tensor]) -> tuple[Map, list[Map]]:
         return self.problem.f._prox_map(self.problem.start, tau), self.proxes(sigmas)
 
-    def ascend(
+    def dual_step(
         self, duals: State, x: Tensor, sigmas: Sequence[Tensor], proxes: Sequence[Map]
     ) -> State:
         """The prox of σg* at y + σLx, by Moreau's identity."""
         parts = zip(duals, self.problem.forward(x), sigmas, proxes, strict=True)
         shifted = [(y / sigma + image, sigma, prox) for y, image, sigma, prox in parts]
         return tuple(sigma * (v - prox(v)) for v, sigma, prox in shifted)
+
+
+class Extrapolating(PrimalDualScheme, PrimalDualIteration):
+    """Condat and Vũ's algorithm, which without smooth terms is Chambolle and Pock's."""
+
+    def descend(self, old: State, duals: State, k: Step) -> State:
+        force = self.problem.adjoint(duals)
+        if not isinstance(self.problem.h, Zero):
+            force = self.problem.h._gradient_at(old[0]) + force
+        return (self.prox_f(old[0] - self.tau * force),)
+
+    def ascend(self, duals: State, ahead: State, k: Step) -> State:
+        return self.dual_step(duals, ahead[0], self.sigmas, self.prox_g)
 
 
 class PrimalDualSolver(SplittingSolver):

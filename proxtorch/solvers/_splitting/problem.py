@@ -42,19 +42,23 @@ class Problem:
         self.f = joined([])
 
     def check_proxes(self) -> None:
-        for term, y in zip(self.g, self.forward(self.start), strict=True):
+        for term, y in zip(self.g, self.images(), strict=True):
             if not term.term._has_prox(y):
                 raise ValueError(
                     f"objective has a term with no prox, {describe([term.term])}; if it is smooth, "
                     "use ForwardBackward, FISTA, CondatVu or MLFBF"
                 )
 
+    def images(self) -> list[Tensor]:
+        """Zeros in the shape of each Lx."""
+        return [term.operator._image_like(self.start) for term in self.g]
+
     def forward(self, x: Tensor) -> list[Tensor]:
-        return [term.operator(x) for term in self.g]
+        return [term.operator._apply_to(x) for term in self.g]
 
     def adjoint(self, ys: Sequence[Tensor]) -> Tensor:
         pairs = zip(self.g, ys, strict=True)
-        parts = [term.operator.adjoint(y, self.start.shape) for term, y in pairs]
+        parts = [term.operator._adjoint_of(y, self.start.shape) for term, y in pairs]
         return reduce(torch.add, parts) if parts else torch.zeros_like(self.start)
 
     def peel(self, f: Term) -> tuple[list[Term], Term]:

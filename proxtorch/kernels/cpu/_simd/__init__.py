@@ -16,11 +16,11 @@ Columns past either end read as the nearest one, and are never written. No other
 Numbers take the type of the pack that they meet, so float32 stays float32.
 """
 
+from proxtorch._threads import task_count
 from proxtorch.kernels.cpu._simd.compile import helper, inline
-from proxtorch.kernels.cpu._simd.elementary import exp, exp32, expm1, log, log1p, log32
 from proxtorch.kernels.cpu._simd.fixed import Fixed
 from proxtorch.kernels.cpu._simd.formulas import evaluate
-from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share, task_count
+from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
     Pack,
@@ -32,13 +32,11 @@ from proxtorch.kernels.cpu._simd.packs import (
     largest,
     maximum,
     minimum,
-    narrow,
     sqrt,
     total,
     where,
     widen,
 )
-from proxtorch.kernels.cpu._simd.several import Moved, read_each, write_each
 from proxtorch.kernels.cpu._simd.views import (
     LONG_LANES,
     Columns,

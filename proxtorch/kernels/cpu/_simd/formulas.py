@@ -9,7 +9,6 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 
 from proxtorch.kernels._formula import Formula
-from proxtorch.kernels.cpu._simd.elementary import exp, exp32, log, log32
 from proxtorch.kernels.cpu._simd.packs import PackType, convert, invoke, primitive, sqrt, where
 
 
@@ -25,15 +24,10 @@ register_model(FormulaType)(models.OpaqueModel)
 
 @primitive
 def evaluate(typing_context: Any, formula: Any, arguments: Any) -> Any:
-    """The tuple of outputs for a tuple of packs and numbers, in the first pack's type.
-
-    In float32, `log` takes only normal positive numbers, and `exp` saturates.
-    """
+    """The tuple of outputs for a tuple of packs and numbers, in the first pack's type."""
     kind = next(each for each in arguments if isinstance(each, PackType))
     result = types.UniTuple(kind, len(formula.outputs))
-    narrow = kind.dtype == types.float32
     functions = {"where": where, "sqrt": sqrt, "abs": abs}
-    functions |= {"exp": exp32 if narrow else exp, "log": log32 if narrow else log}
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given, known = cgutils.unpack_tuple(builder, values[1]), []

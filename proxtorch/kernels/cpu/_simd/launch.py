@@ -5,20 +5,15 @@ triples the compile time, and kills a forked child or aborts on concurrent calls
 arguments are packed into a job, and each thread runs its tasks of it.
 """
 
-import ctypes
 import gc
 import logging
-import os
 import struct
 from array import array
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
 
-import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
@@ -26,17 +21,14 @@ from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
 from proxtorch._gate import address, refuse_traced_launch
-from proxtorch.kernels import _process
+from proxtorch._threads import OpenMP, Task, openmp, run_tasks
 from proxtorch.kernels._formula import Formula
 from proxtorch.kernels.cpu._simd.compile import cached, inline
 from proxtorch.kernels.cpu._simd.fixed import Fixed, FixedType
 from proxtorch.kernels.cpu._simd.formulas import FormulaType
 from proxtorch.kernels.cpu._simd.views import ViewType
 
-# Waking the other threads costs more than this many elements do.
-_SERIAL_BELOW = 16_384
 _INT64 = ir.IntType(64)
-_Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 _serial_numbers = count()
 #: A tensor in a job, and the address that was packed for it.
 _Place = tuple[Tensor, int]
@@ -46,11 +38,6 @@ class _Entry(NamedTuple):
     run: Any
     worker: int
     library: Any  # owns the code of both
-
-
-def task_count(elements: int) -> int:
-    """How many ways to split work on this many elements."""
-    return 1 if elements < _SERIAL_BELOW else torch.get_num_threads()
 
 
 @inline
@@ -82,15 +69,7 @@ class Kernel:
         if entry is None:
             entry = self._entries[key] = self._compile(_type_of(key))
         memory = array("q", words)
-        job = memory.buffer_info()[0]
-        if tasks == 1 or _process.is_forked():
-            for task in range(tasks):
-                entry.run(job, task)
-        elif _openmp is not None:
-            # Zero threads means PyTorch's count; another would make the runtime resize its pool.
-            _openmp.GOMP_parallel(entry.worker, job, 0, 0)
-        else:
-            list(_threads().map(entry.run, [job] * tasks, range(tasks)))
+        run_tasks(entry.run, entry.worker, memory.buffer_info()[0], tasks)
 
     @global_compiler_lock
     def _compile(self, kinds: Any) -> _Entry:
@@ -103,11 +82,11 @@ class Kernel:
         library = context.codegen().create_library(name)
         module = library.create_ir_module(name)
         run = _define_runner(context, module, f"{name}_run", start, signature)
-        if _openmp is not None:
-            _define_worker(module, f"{name}_worker", run)
+        if runtime := openmp():
+            _define_worker(module, f"{name}_worker", run, runtime)
         library.add_ir_module(module)
         find = library.get_pointer_to_function
-        return _Entry(_Run(find(f"{name}_run")), find(f"{name}_worker"), library)
+        return _Entry(Task(find(f"{name}_run")), find(f"{name}_worker"), library)
 
 
 class _Announcer(event.Listener):
@@ -212,7 +191,7 @@ def _define_runner(context: Any, module: Any, name: str, start: int, kinds: Any)
     return run
 
 
-def _define_worker(module: Any, name: str, run: Any) -> None:
+def _define_worker(module: Any, name: str, run: Any, runtime: OpenMP) -> None:
     """`worker(job)` runs the tasks of one OpenMP thread.
 
     They are dealt by thread number, so a thread finds its rows in its own cache at the next step.
@@ -220,12 +199,11 @@ def _define_worker(module: Any, name: str, run: Any) -> None:
     worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [run.args[0].type]), name)
     builder, (job,) = ir.IRBuilder(worker.append_basic_block()), worker.args
 
-    def ask(query: Any) -> Any:
-        start = ctypes.cast(query, ctypes.c_void_p).value
+    def ask(start: int) -> Any:
         function = _at_address(builder, start, ir.FunctionType(ir.IntType(32), []))
         return builder.sext(builder.call(function, []), _INT64)
 
-    first, stride = ask(_openmp.omp_get_thread_num), ask(_openmp.omp_get_num_threads)
+    first, stride = ask(runtime.thread_number), ask(runtime.thread_count)
     tasks = builder.load(cgutils.gep_inbounds(builder, job, 0, 0))
     with cgutils.for_range_slice(builder, first, tasks, stride) as (task, _):
         builder.call(run, [job, task])
@@ -234,20 +212,3 @@ def _define_worker(module: Any, name: str, run: Any) -> None:
 
 def _at_address(builder: Any, start: int | None, prototype: Any) -> Any:
     return builder.inttoptr(_INT64(start), prototype.as_pointer())
-
-
-def _find_openmp() -> Any:
-    try:
-        runtime = ctypes.CDLL(torch._C.__file__)
-        runtime.GOMP_parallel.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2
-    except (AttributeError, OSError):  # a build with another runtime gets Python threads
-        return None
-    return runtime
-
-
-_openmp = _find_openmp()
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="proxtorch")

@@ -229,21 +229,6 @@ def full_like(typing_context: Any, x: Any, value: Any) -> Any:
 
 
 @primitive
-def narrow(typing_context: Any, x: Any) -> Any:
-    """A pack as a float32 pack."""
-    kind = pack_of(types.float32, x)
-    return kind(x), lambda c, builder, _, values: convert(c, builder, values[0], x, kind)
-
-
-@primitive
-def reinterpret(typing_context: Any, x: Any) -> Any:
-    """The bits of a float pack as integers, or the reverse."""
-    family = "int" if isinstance(x.dtype, types.Float) else "float"
-    kind = pack_of(getattr(types, f"{family}{x.dtype.bitwidth}"), x)
-    return kind(x), lambda c, builder, _, values: builder.bitcast(values[0], c.get_value_type(kind))
-
-
-@primitive
 def lane_bits(typing_context: Any, mask: Any) -> Any:
     """An integer whose bit k is the mask's lane k."""
 

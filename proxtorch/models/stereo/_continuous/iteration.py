@@ -1,25 +1,23 @@
-"""The default problem by Chambolle-Pock with a step for each pixel, in fused passes.
+"""The default problem by Chambolle-Pock with a step for each pixel.
 
 It has the ℓ1 data term, total variation on u, and the gradient's energy on v. A bound is a penalty
 whose multiplier takes one Newton step an iteration towards the exact projection's, which saves
 sorting the pixels.
 """
 
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import lead, total
-from proxtorch.kernels import find_kernels
-from proxtorch.kernels._pixelwise import Neighbour, pixelwise
+from proxtorch.compiler import inside, shift
 from proxtorch.kernels._pointwise import confine, nonzero
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._certificates import relative_gap
 from proxtorch.models.stereo._continuous.linearisation import Linearised
 from proxtorch.models.stereo._continuous.priors import Prior
-from proxtorch.solvers._driver import Iteration, State
+from proxtorch.solvers._driver import PrimalDualScheme, State, Step
 
 # How far u and v typically move, and how large their priors' duals grow. They set only the speed.
 _U_MOVES, _V_MOVES, _U_FORCE, _V_FORCE = 0.3, 0.005, 0.05, 3.0
@@ -30,63 +28,45 @@ _GAP_SLACK = 0.2
 Planes = tuple[Tensor, ...]
 
 
-def _descend(x: Tensor, tau: Tensor, low: Tensor, high: Tensor, *rest: Tensor) -> Planes:
-    """`rest` is the prior's dual here and at the pixels before, then each data row and its dual."""
-    across, down, before, above, *data = rest
-    force = (before - across) + (above - down)
-    for row, dual in zip(data[::2], data[1::2], strict=True):
-        force = force + row * dual
-    new = confine(x - tau * force, low, high)
-    return new, 2 * new - x
+def _ascend_data(u: Tensor, v: Tensor, dual: Tensor, row: Planes) -> Tensor:
+    """Before the prox."""
+    slope, gain, target = row
+    return dual + (slope * u + gain * v - target) / nonzero(
+        _U_MOVES * abs(slope) + _V_MOVES * abs(gain)
+    )
 
 
-def _ascend_data(u: Tensor, v: Tensor, *rest: Tensor) -> Planes:
-    """The last row is the anchor's, whose Huber function shrinks its dual."""
-
-    def ascend(dual: Tensor, slope: Tensor, gain: Tensor, target: Tensor) -> Tensor:
-        size = nonzero(_U_MOVES * abs(slope) + _V_MOVES * abs(gain))
-        return dual + (slope * u + gain * v - target) / size
-
-    *duals, anchor = (ascend(*rest[k : k + 4]) for k in range(0, len(rest), 4))
-    return tuple(confine(y, -1.0, 1.0) for y in (*duals, anchor / (1 + 1 / _U_MOVES)))
-
-
-@cache
-def _ascend_prior(is_norm: bool) -> Any:
-    """The dual before its prox; and the two sums that the multiplier's Newton step needs."""
-    sigma = _U_SIGMA if is_norm else _V_SIGMA
-
-    def ascend(x: Tensor, *rest: Tensor) -> Planes:
-        right, below, has_right, has_below, across, down, weight, multiplier = rest
-        across = has_right * (across + sigma * (right - x))
-        down = has_below * (down + sigma * (below - x))
-        squares = across * across + down * down
-        if is_norm:
-            excess = (
-                torch.where(squares > 0, torch.sqrt(nonzero(squares)), 0.0) - weight * multiplier
-            )
-            share = torch.where(excess > 0, weight, 0.0)
-            return across, down, share * excess, share * weight
-        inverse = 1 / (sigma + 2 * weight * multiplier)
-        energy = weight * squares * inverse * inverse
-        return across, down, energy, 2 * energy * weight * inverse
-
-    return ascend
+def _newton_change(squares: Tensor, multiplier: Tensor, prior: Prior, is_norm: bool) -> Tensor:
+    """The multiplier's step, for duals with these squared lengths before their prox."""
+    weight = prior.weights
+    if is_norm:
+        excess = torch.where(squares > 0, torch.sqrt(nonzero(squares)), 0.0) - weight * multiplier
+        share = torch.where(excess > 0, weight, 0.0)
+        size, rate = (lead(total(y), squares) for y in (share * excess, share * weight))
+        return (size - _U_SIGMA * prior.amount) / nonzero(rate)
+    inverse = 1 / (_V_SIGMA + 2 * weight * multiplier)
+    energy = weight * squares * inverse * inverse
+    size, rate = (lead(total(y), squares) for y in (energy, 2 * energy * weight * inverse))
+    # 1/√size is nearly linear in the multiplier.
+    return (nonzero(size / prior.amount).sqrt() - 1) * size / nonzero(rate)
 
 
-def _clip(across: Tensor, down: Tensor, weight: Tensor, multiplier: Tensor) -> Planes:
-    radius, squares = weight * multiplier, across * across + down * down
-    factor = torch.where(squares > radius * radius, radius / torch.sqrt(nonzero(squares)), 1.0)
-    return factor * across, factor * down
+class _Duals(NamedTuple):
+    #: For each field's prior, the duals of the differences across and down.
+    priors: tuple[Planes, Planes]
+    #: One for each row of the data term.
+    rows: Planes
+    multipliers: Planes
+
+    @classmethod
+    def of(cls, duals: State) -> Self:
+        return cls((duals[:2], duals[2:4]), duals[4:-2], duals[-2:])
 
 
-def _shrink(across: Tensor, down: Tensor, weight: Tensor, multiplier: Tensor) -> Planes:
-    factor = weight * multiplier / (weight * multiplier + _V_SIGMA / 2)
-    return factor * across, factor * down
+class Refinement(PrimalDualScheme):
+    """The state is u and v, and then the `_Duals`."""
 
-
-class Refinement(Iteration):
-    """The state is u, v, two duals for each prior, one for each data row, and the multipliers."""
+    primals = 2
 
     def __init__(self, data: Linearised, priors: list[Prior], ranges: list[Any]) -> None:
         self.data, self.priors = data, priors
@@ -99,48 +79,49 @@ class Refinement(Iteration):
                 (_V_MOVES, _V_FORCE, data.gain),
             )
         ]
-        self._one = data.gain.new_ones(1, 1, 1, 1)
 
     def start(self, u: Tensor, v: Tensor) -> State:
         duals = [torch.zeros_like(u)] * (4 + len(self.rows[0]))
         return u, v, *duals, *[u.new_zeros(len(u), 1, 1, 1)] * 2
 
-    def step(self, state: State, k: int) -> State:
-        duals, on_data = (state[2:4], state[4:6]), state[6:-2]
-        (u, u_ahead), (v, v_ahead) = (self._descend(j, state[j], duals[j], on_data) for j in (0, 1))
-        rows = (x for row in zip(on_data, *self.rows, strict=True) for x in row)
-        on_data = pixelwise(_ascend_data, u_ahead, v_ahead, *rows)
-        *on_u, lam = self._ascend(0, u_ahead, duals[0], state[-2])
-        *on_v, beta = self._ascend(1, v_ahead, duals[1], state[-1])
-        return u, v, *on_u, *on_v, *on_data, lam, beta
+    def descend(self, old: State, duals: State, k: Step) -> State:
+        named, new = _Duals.of(duals), []
+        for j, (x, (across, down)) in enumerate(zip(old, named.priors, strict=True)):
+            force = (shift(across, -1, -1, "zero") - across) + (shift(down, -2, -1, "zero") - down)
+            for row, dual in zip(self.rows[j], named.rows, strict=True):
+                force = force + row * dual
+            new.append(confine(x - self.taus[j] * force, *self.ranges[j]))
+        return tuple(new)
 
-    def unfused(self) -> str | None:
-        gain = self.data.gain
-        return None if find_kernels("pixelwise", gain) else f"ContinuousDisparity on {gain.device}"
-
-    def _descend(self, j: int, x: Tensor, duals: Planes, on_data: Planes) -> Planes:
-        across, down = duals
-        earlier = Neighbour(across, columns=-1), Neighbour(down, rows=-1)
-        rows = (x for pair in zip(self.rows[j], on_data, strict=True) for x in pair)
-        return pixelwise(_descend, x, self.taus[j], *self.ranges[j], across, down, *earlier, *rows)
+    def ascend(self, duals: State, ahead: State, k: Step) -> State:
+        named, (u, v) = _Duals.of(duals), ahead
+        pairs = zip(named.rows, zip(*self.rows, strict=True), strict=True)
+        *risen, anchor = (_ascend_data(u, v, dual, row) for dual, row in pairs)
+        # The last row is the anchor's, whose Huber function shrinks its dual.
+        on_data = (confine(y, -1.0, 1.0) for y in (*risen, anchor / (1 + 1 / _U_MOVES)))
+        (*on_u, lam), (*on_v, beta) = map(
+            self._ascend, (0, 1), ahead, named.priors, named.multipliers
+        )
+        return *on_u, *on_v, *on_data, lam, beta
 
     def _ascend(self, j: int, x: Tensor, duals: Planes, multiplier: Tensor) -> Planes:
-        prior, is_norm = self.priors[j], j == 0
-        later = [Neighbour(y, *move) for y in (x, self._one) for move in ((0, 1), (1, 0))]
-        *duals_ahead, size, rate = pixelwise(
-            _ascend_prior(is_norm), x, *later, *duals, prior.weights, multiplier
+        """The two duals of prior number j, and its multiplier."""
+        prior, is_norm, sigma = self.priors[j], j == 0, (_U_SIGMA, _V_SIGMA)[j]
+        across, down = (
+            torch.where(inside(x, dim, 1), dual + sigma * (shift(x, dim, 1, "zero") - x), 0.0)
+            for dim, dual in zip((-1, -2), duals, strict=True)
         )
+        squares = across * across + down * down
         if prior.is_bound:
-            size, rate = (lead(total(y), x) for y in (size, rate))
-            if is_norm:
-                change = size - _U_SIGMA * prior.amount
-            else:  # 1/√size is nearly linear in the multiplier
-                change = (nonzero(size / prior.amount).sqrt() - 1) * size
-            multiplier = (multiplier + change / nonzero(rate)).relu()
+            multiplier = (multiplier + _newton_change(squares, multiplier, prior, is_norm)).relu()
         else:
             multiplier = prior.amount.expand_as(multiplier).clone()
-        prox = _clip if is_norm else _shrink
-        return *pixelwise(prox, *duals_ahead, prior.weights, multiplier), multiplier
+        radius = prior.weights * multiplier
+        if is_norm:
+            factor = torch.where(squares > radius * radius, radius * nonzero(squares).rsqrt(), 1.0)
+        else:
+            factor = radius / (radius + _V_SIGMA / 2)
+        return factor * across, factor * down, multiplier
 
     def residual(self, previous: State, state: State) -> Tensor:
         """A short step alone proves nothing, as the steps may not suit the weights."""

@@ -69,10 +69,10 @@ class _OnField(LinearOperator):
         self.operator, self.field, self._basis = operator, field, operator._basis
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x[:, self.field, None])
+        return self.operator._apply_to(x[:, self.field, None])
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
-        return self._placed(self.operator.adjoint(y))
+        return self._placed(self.operator._adjoint_of(y, None))
 
     def norm_bound(self, x: Tensor) -> Tensor:
         return self.operator.norm_bound(x[:, :1])

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,19 +21,22 @@ Trial = Callable[[], tuple[Sequence[Tensor], Sequence[Tensor]]]
 
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-7}
 _verdicts: dict[Hashable, bool] = {}
+# On a large input, rounding puts a few values on the other side of some threshold.
+_MOST_OUTLIERS = 1e-3
+_unable: set[torch.device] = set()
 _failed: set[tuple[str, torch.device]] = set()
 
 
 def is_trusted(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
     """If not, the caller takes its plain path."""
     refuse_traced_launch()  # A trial would blame the kernel for that refusal.
-    has_passed = _verdict(name, variant, like, trial)
+    has_passed = passes_trial(name, variant, like, trial)
     if not has_passed:
         refuse_unfused(f"{name} on {like.device}, where it has not passed its trial")
     return has_passed
 
 
-def _verdict(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
+def passes_trial(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
     """After one variant has failed, no new one of that name is tried."""
     key = name, variant, like.dtype, like.device
     if key not in _verdicts:
@@ -44,12 +47,19 @@ def _verdict(name: str, variant: Hashable, like: Tensor, trial: Trial) -> bool:
         _verdicts[key] = fault is None
         if fault is not None:
             _failed.add((name, like.device))
+            if fault.startswith("failed") and not any(_verdicts.values()):
+                _unable.add(like.device)
             warnings.warn(
                 f"proxtorch's {name} kernel {fault} on {like.device}, so plain PyTorch takes its "
                 "place, which is slower; please report this",
                 stacklevel=3,
             )
     return _verdicts[key]
+
+
+def can_build(device: torch.device) -> bool:
+    """False once the first kernel has failed to build, as it does where there is no C compiler."""
+    return device not in _unable
 
 
 def _fault(trial: Trial) -> str | None:
@@ -61,7 +71,8 @@ def _fault(trial: Trial) -> str | None:
     size = max(x.nan_to_num(0, 0, 0).abs().max().item() for x in expected)
     for a, b in zip(found, expected, strict=True):
         tolerance = _TOLERANCES[b.dtype]
-        if not torch.allclose(a, b, tolerance, tolerance * size / 100, equal_nan=True):
+        is_near = torch.isclose(a, b, tolerance, tolerance * size / 100, equal_nan=True)
+        if (~is_near).sum() > _MOST_OUTLIERS * a.numel():
             return "disagrees with the reference"
     return None
 
@@ -78,13 +89,18 @@ def sampler(like: Tensor) -> Callable[..., Tensor]:
 
 
 def launch(kernel: "KernelInterface", programs: int, *arguments: object, **options: int) -> None:
-    """The one place that hands tensors to Triton, which takes their addresses unchecked."""
+    """Launch a hand-written kernel. Triton itself would take the tensors' addresses unchecked."""
     refuse_traced_launch()
     first, *others = (x for x in arguments if isinstance(x, Tensor))
     for x in (first, *others):
         address(x)
         if x.device != first.device:
             raise ValueError(f"a kernel was given tensors on both {first.device} and {x.device}")
-    # Triton launches on the current device, in that device's current stream.
-    with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
+    with on_device(first.device):
         kernel[(programs,)](*arguments, **options)
+
+
+def on_device(device: torch.device) -> AbstractContextManager[object]:
+    """Triton launches on the current device, in that device's current stream."""
+    is_current = device.type != "cuda" or device.index == torch.cuda.current_device()
+    return nullcontext() if is_current else torch.cuda.device(device)

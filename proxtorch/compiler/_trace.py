@@ -1,0 +1,172 @@
+"""Tracing a function of tensors, and running the trace on kernels."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from proxtorch._backend import current_backend, not_forced, refuse_unfused
+from proxtorch._context import stepping
+from proxtorch._gate import obstacle
+from proxtorch.compiler._graph import REAL_TYPES, Graph, Untraceable, excerpt
+from proxtorch.compiler._interpret import evaluate
+from proxtorch.compiler._kernel import backend_for, has_backend
+from proxtorch.compiler._language import is_traced
+from proxtorch.compiler._plan import Task, plan
+from proxtorch.compiler._pool import FRESH, Pool
+from proxtorch.compiler._region import Workspace
+from proxtorch.compiler._symbol import OpaqueCall, Tape
+
+# Up to this size, computing an operator takes no longer than tracing it.
+_SMALL = 1 << 15
+
+
+@lru_cache(maxsize=256)
+def _plan(graph: Graph, device: torch.device, backend: object) -> list[Task]:
+    """Tracing is repeated at each call of a layer, and all that follows it is kept by the graph."""
+    return plan(graph, device)
+
+
+def can_fuse(*tensors: Tensor) -> bool:
+    """Whether kernels are wanted here, exist for the tensors' device, and may take them."""
+    if current_backend() == "torch" or torch.compiler.is_dynamo_compiling():
+        return False
+    is_real = all(x.dtype in REAL_TYPES and x.numel() for x in tensors)
+    return is_real and not obstacle(*tensors) and has_backend(tensors[0].device)
+
+
+class Signature(NamedTuple):
+    """All that a trace knows of an argument."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Traced:
+    """A function of tensors like those that it was traced on. It is differentiable, also twice."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        sources: Sequence[int | Tensor],
+        calls: Sequence[OpaqueCall],
+        device: torch.device,
+        is_shared: bool = False,
+    ) -> None:
+        self.graph, self.calls, self.device = graph, calls, device
+        #: For each of the graph's inputs, the position of an argument or a tensor that it uses.
+        self.sources = sources
+        inputs = [k for k, node in enumerate(graph.nodes) if node.op == "input"]
+        pairs = list(zip(inputs, sources, strict=True))
+        self._arguments = {x: k for k, x in pairs if isinstance(x, int)}
+        self._constants = {k: x for k, x in pairs if not isinstance(x, int)}
+        # A trace that all callers share for good must keep none of their tensors.
+        self._workspace = None if is_shared else Workspace(Pool(), {})
+
+    @cached_property
+    def _tasks(self) -> list[Task]:
+        return _plan(self.graph, self.device, backend_for(self.device))
+
+    def uses(self, argument: int) -> bool:
+        return argument in self._arguments
+
+    def detached(self) -> "Traced":
+        sources = [x if isinstance(x, int) else x.detach() for x in self.sources]
+        return Traced(self.graph, sources, self.calls, self.device)
+
+    def __call__(self, *arguments: Tensor | None) -> tuple[Tensor, ...]:
+        values, workspace = self._constants.copy(), self._workspace or Workspace(FRESH, {})
+        for place, k in self._arguments.items():
+            values[k] = arguments[place]  # type: ignore[assignment]
+        for region, takes, gives, drops in self._tasks:
+            inputs = [values[k] for k in takes]
+            results = region(inputs, workspace) if region else [self._by_torch(gives[0], inputs)]
+            values.update(zip(gives, results, strict=True))
+            for k in drops:
+                del values[k]
+        return tuple([values[k] for k in self.graph.outputs])
+
+    def _by_torch(self, position: int, inputs: Sequence[Tensor]) -> Tensor:
+        node = self.graph.nodes[position]
+        if node.op != "opaque":
+            return evaluate(node, inputs, self.device)
+        function, name, fault = self.calls[node.setting]
+        if current_backend() != "fused":
+            return function(*inputs)
+        if fault is not None:
+            refuse_unfused(f"{name}, as {fault}")
+        with not_forced():
+            return function(*inputs)
+
+
+def trace(
+    function: Callable[..., Tensor | Sequence[Tensor]],
+    arguments: Sequence[Tensor | Signature],
+    device: torch.device,
+    is_formula: bool = False,
+) -> Traced:
+    """Raises `Untraceable` if the function cannot be followed.
+
+    Whatever the function computes without its arguments is computed now, once, with its gradients.
+    The numbers in a function that `is_formula` become part of the kernel.
+    """
+    if any(x.dtype not in (*REAL_TYPES, torch.bool) or 0 in x.shape for x in arguments):
+        raise Untraceable("its values are empty, or neither float32 nor float64")
+    tape = Tape(device)
+    tape.in_formula = is_formula
+    symbols = [tape.input(x.shape, x.dtype) for x in arguments]
+    try:
+        with stepping(), not_forced():
+            results = function(*symbols)
+        outputs = [
+            tape.lift(x).position for x in ([results] if isinstance(results, Tensor) else results)
+        ]
+    except Untraceable:
+        raise
+    except Exception as error:  # a true error is raised again by the plain path
+        raise Untraceable(f"it raises {type(error).__name__}: {error}") from error
+    finally:
+        tape.is_finished = True
+    part = excerpt(tape.nodes, outputs)
+    sources = [tape.captured.get(k, k) for k in part.sources]
+    return Traced(part.graph, sources, tape.calls, device, is_shared=is_formula)
+
+
+def formula_kernel(
+    function: Callable[..., Tensor | Sequence[Tensor]],
+    tensors: Sequence[Tensor],
+    *constants: Hashable,
+) -> Traced:
+    """The trace of `function(*tensors, *constants)`, which is kept, so it may use no others."""
+    signatures = tuple([Signature(x.shape, x.dtype) for x in tensors])
+    device = tensors[0].device
+    return _formula(function, signatures, constants, device, backend_for(device))
+
+
+@lru_cache(maxsize=1024)
+def _formula(
+    function: Callable[..., Tensor | Sequence[Tensor]],
+    signatures: tuple[Signature, ...],
+    constants: tuple[Hashable, ...],
+    device: torch.device,
+    backend: object,
+) -> Traced:
+    with torch.no_grad():
+        return trace(
+            lambda *given: function(*given, *constants), signatures, device, is_formula=True
+        )
+
+
+def shape_of(function: Callable[[Tensor], Tensor], x: Tensor) -> torch.Size:
+    """That of `function(x)`, which is traced and not computed if x is large."""
+    if is_traced(x):
+        return function(x).shape
+    with torch.no_grad():
+        if not torch.compiler.is_dynamo_compiling() and not obstacle(x) and x.numel() > _SMALL:
+            with suppress(Untraceable):
+                nodes, (output,) = trace(function, [x], x.device).graph
+                return torch.Size(nodes[output].shape)
+        return function(x).shape
