@@ -83,7 +83,9 @@ def _with_factor_outside(scalars: "Scalars", line: Line) -> int | None:
         return None
     (first, a), (second, b) = map(split, operands[-2:])
     if op == "mul":
-        return add(op, add(op, a, second), b) if is_steady[0] and second is not None else None
+        if not is_steady[0] or second is None:
+            return None
+        return add(op, add(op, operands[0], second), b)
     if op == "where":
         if scalars.lines[operands[0]].op != "inside":
             return None

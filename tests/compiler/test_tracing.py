@@ -1,6 +1,7 @@
 """PyTorch's functions in a trace, and what becomes of a user's own terms and operators."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -54,6 +55,27 @@ def fused_or_plain(function):
 def test_pytorchs_functions(name):
     x, y = torch.randn(2, 3, 35, 37).double(), 0.5 + torch.rand(2, 3, 35, 37).double()
     assert_fused_matches_plain(fused_or_plain(FORMULAS[name]), [x, y])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_arithmetic_of_images_and_numbers(seed):
+    """Signs and constant factors are moved about, which must not change a value."""
+
+    def formula(*inputs):
+        draw = random.Random(seed)
+
+        def expression(depth):
+            if depth == 0:
+                return draw.choice(inputs)
+            a, b = expression(depth - 1), expression(draw.randrange(depth))
+            a, b = draw.sample([a, b], 2)
+            return draw.choice([a + b, a - b, a * b, a * b, -a * b, a / draw.choice(inputs)])
+
+        return sum((expression(4) for _ in range(12)), inputs[0])
+
+    shapes = [(1, 35, 37), (1, 35, 37), (35, 1), (), (), ()]
+    inputs = [0.5 + torch.rand(shape).double() for shape in shapes]
+    assert_fused_matches_plain(fused_or_plain(formula), inputs)
 
 
 @pytest.mark.cpu_only
