@@ -21,6 +21,7 @@ from proxtorch.compiler._stages import cut_into_stages
 
 #: The most short axes that an operand may have, and the most axes beyond the grid.
 MOST_PLANE_DIMS, MOST_OUTER = 4, 5
+_SMALL_PLANE = 64 * 64
 #: The back end's folder for each type of device.
 FOLDERS = {"cpu": "cpu", "cuda": "triton"}
 
@@ -139,7 +140,13 @@ def arrange(graph: Graph, axes: Sequence[Axes], widest: int) -> Space:
         shifted |= {own[move.axis] for move in moves}
     batch = axes[widest][0] if axes[widest] else None
     lanes, rest = order[-1] if order else None, order[:-1]
-    rows = [axis for axis in rest if axis in shifted] or [a for a in rest[-1:] if a != batch]
+    rows: list[int | None] = [axis for axis in rest if axis in shifted] or [
+        a for a in rest[-1:] if a != batch
+    ]
+    if len(rows) == 1 and sizes[rows[0]] * sizes[lanes] <= _SMALL_PLANE:
+        # A stage then takes a whole plane at once, as so short a row would not repay finding it.
+        others = [axis for axis in rest if axis not in (rows[0], batch)]
+        rows = [others[-1] if others else None, rows[0]]
     outer = [axis for axis in rest if axis not in rows]
     if len(rows) > 2 or len(outer) > MOST_OUTER:
         raise Untraceable("it works along more than three axes of a grid")

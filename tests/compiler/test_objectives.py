@@ -16,13 +16,16 @@ def seeds(quick, every):
 
 
 @pytest.mark.parametrize("seed", seeds(range(len(TERMS)), range(3 * len(TERMS))))
-def test_values_and_gradients(seed):
+def test_values_and_gradients(seed, monkeypatch):
+    if seed % 2:  # as for a large image, whose rows go through a pipeline
+        monkeypatch.setattr("proxtorch.compiler._kernel._SMALL_PLANE", 0)
     assert_fused_matches_plain(*draw_problem(seed))
 
 
 @pytest.mark.parametrize("seed", seeds([0, 10, 32], [0, 2, 10, 15, 32, 35, 46, 60]))
 def test_in_float32_over_many_steps_and_threads(seed, three_threads, monkeypatch):
     monkeypatch.setattr("proxtorch._threads._SERIAL_BELOW", 0)
+    monkeypatch.setattr("proxtorch.compiler._kernel._SMALL_PLANE", 0)
     solve, inputs = draw_problem(seed, iterations=23)
     assert_fused_matches_plain(solve, [x.float() for x in inputs], 1e-4)
 

@@ -14,7 +14,7 @@ from proxtorch._gate import address, refuse_traced_launch
 from proxtorch._threads import Task, openmp, run_tasks, task_count
 from proxtorch.compiler._kernel import Chain, Kernel
 from proxtorch.compiler._pool import HUGE_PAGE, in_huge_pages
-from proxtorch.compiler._program import GRID, LANES, Operand
+from proxtorch.compiler._program import FRONT, GRID, LANES, MIDDLE, Operand
 from proxtorch.compiler.cpu import _machine
 from proxtorch.compiler.cpu._driver import write_task, write_worker
 from proxtorch.compiler.cpu._lags import find_lags
@@ -36,7 +36,9 @@ _local = threading.local()
 
 
 def partial_grid(sizes: Sequence[int], target: Operand) -> tuple[int, ...]:
-    return *sizes[:LANES], sizes[LANES] if target.grid[LANES] else 1
+    if target.grid[LANES]:
+        return tuple(sizes)
+    return sizes[FRONT], sizes[MIDDLE] if target.grid[MIDDLE] else 1, 1
 
 
 def trusts(kernel: Kernel, inputs: Sequence[Tensor | None]) -> bool:
