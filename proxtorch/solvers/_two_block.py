@@ -113,8 +113,10 @@ class PalmIteration(Iteration):
         doubt = torch.maximum(excess, whole**4).nan_to_num(1)
         return torch.maximum(change, doubt.masked_fill(is_exact(self.energy, state), 0))
 
-    def least_residual(self, previous: State, state: State) -> Tensor | None:
-        return None if self._has_own_residual() else self.problem.residual(previous, state)
+    def least_residual(self, previous: State, state: State) -> Tensor:
+        if self._has_own_residual():
+            return super().least_residual(previous, state)
+        return self.problem.residual(previous, state)
 
     def unbalanced_y(self, previous: State, state: State) -> tuple[Tensor, Tensor]:
         problem = self.problem

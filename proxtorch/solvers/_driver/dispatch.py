@@ -76,14 +76,12 @@ class Compiled:
     def energy(self, state: State) -> Tensor:
         return self._measured(self.iteration.energy, state)
 
-    def _measured(self, measure: Callable[..., Tensor | None], *states: State) -> Tensor:
+    def _measured(self, measure: Callable[..., Tensor], *states: State) -> Tensor:
         """A method of the iteration, by kernels wherever its steps have them."""
         size, parts = len(states[0]), [part for state in states for part in state]
 
         def on_parts(*parts: Tensor) -> Tensor:
-            found = measure(*(parts[k : k + size] for k in range(0, len(parts), size)))
-            assert found is not None
-            return found
+            return measure(*(parts[k : k + size] for k in range(0, len(parts), size)))
 
         if measure not in self._measures:
             self._measures[measure] = None

@@ -42,9 +42,9 @@ class Iteration(ABC):
     def energy(self, state: State) -> Tensor:
         """Each sample's objective value."""
 
-    def least_residual(self, previous: State, state: State) -> Tensor | None:
+    def least_residual(self, previous: State, state: State) -> Tensor:
         """A cheap lower bound of `residual`, which spares it while it must be too large."""
-        return None
+        return state[0].new_zeros(len(state[0]))
 
     def fused(self) -> FusedStep | None:
         """The same step as a hand-written kernel, where that beats the compiled one."""
