@@ -24,6 +24,8 @@ class _Slots(NamedTuple):
 
     states: list[range]
     cotangents: list[range]
+    #: The result of the one step that a settled pass transposes again and again.
+    following: range
     numbers: range
     inputs: range
     sums: range
@@ -38,12 +40,13 @@ def _slots(size: int, inputs: int, depth: int, is_forward: bool) -> _Slots:
         return range(used, used := used + count)
 
     first, ends = take(size), [take(size) for _ in range(1 if is_forward else 2)]
+    following = take(0 if is_forward else size)
     numbers, given, sums, bound = take(depth), take(inputs), take(inputs), used
     states = [first, *(take(size) for _ in range(depth - is_forward))]
     if is_forward:
-        return _Slots([*states, ends[0]], [], numbers, given, sums, bound)
+        return _Slots([*states, ends[0]], [], following, numbers, given, sums, bound)
     cotangents = [ends[0], *(take(size) for _ in range(depth - 1)), ends[1]]
-    return _Slots(states, cotangents, numbers, given, sums, bound)
+    return _Slots(states, cotangents, following, numbers, given, sums, bound)
 
 
 class _Way(NamedTuple):
@@ -93,7 +96,7 @@ class _Body:
             kernel, takes, gives = self.transposed(way.summed)
             assert isinstance(kernel, Kernel)
             for step in reversed(range(depth)):
-                following = slots.states[0 if way.is_settled else step + 1]
+                following = slots.following if way.is_settled else slots.states[step + 1]
                 sources = [*arguments(step), *following, *slots.cotangents[step + 1]]
                 targets = [*slots.cotangents[step], -1, *slots.sums]
                 links.append(
@@ -202,13 +205,16 @@ class Loop:
     ) -> None:
         """Pull the cotangent of the state after these steps back into `out`, and add to the sums.
 
-        If the state `is_settled`, no step moves it.
+        If the state `is_settled`, each step is the one from `state` to `following`.
         """
         summed = () if sums is None else self._summed
         launch, slots = self._launch(steps, _Way(summed, is_settled))
         places = *slots.states[0], *slots.cotangents[-1], *slots.cotangents[0]
         for slot, x in zip(places, (*state, *grad, *out), strict=True):
             launch.bind(slot, x)
+        if is_settled and following is not None:
+            for slot, x in zip(slots.following, following, strict=True):
+                launch.bind(slot, x)
         for k, x in zip(self._reached() if sums else (), sums or (), strict=True):
             launch.bind(slots.sums[k], x)
         launch.run()

@@ -95,7 +95,7 @@ def _fused_pullback(
     compiled: Compiled, fused: Fused, solution: State, adjoint: Callable[[Transposes, State], State]
 ) -> Pullback:
     def pullback(grad: State) -> list[Tensor | None]:
-        following = Stepper(compiled, solution).advance().state if fused.needs_following else None
+        following = Stepper(compiled, solution).advance().state
         scratch, depth = cycle(buffer_pool(solution, 2)), fused.depth()
 
         def transpose(grad: State, times: int) -> State:
