@@ -102,6 +102,7 @@ def test_writers_at_once_never_mix_their_entries(tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.exhaustive
 def test_machines_with_other_lanes_share_a_cache(tmp_path):
     """A weight's gradient is summed in scratch that is as wide as the lanes."""
     script = """
@@ -113,10 +114,15 @@ def test_machines_with_other_lanes_share_a_cache(tmp_path):
         binding.get_host_cpu_features = lambda: features
 
         import proxtorch
-        x, gamma = torch.linspace(-3, 3, 301).double(), torch.tensor(0.5).double().requires_grad_()
-        with proxtorch.backend("fused"):
-            (proxtorch.functional.prox_l1(x, gamma) * x.sign()).sum().backward()
-        assert gamma.grad == -(x.abs() > 0.5).sum(), gamma.grad
+        torch.manual_seed(0)
+        cost, lam = torch.rand(1, 3, 4, 37).double(), torch.tensor(0.05).double().requires_grad_()
+        found = []
+        for name in "fused", "torch":
+            with proxtorch.backend(name):
+                p = proxtorch.MultiLabel(lam, iterations=4)(cost)
+            found += torch.autograd.grad(p.square().sum(), lam)
+        assert found[1] != 0
+        torch.testing.assert_close(*found)
     """
     entries = []
     for wide in "10":

@@ -1,5 +1,6 @@
 """The driver's promises, through Mumford-Shah on both back ends."""
 
+import gc
 import weakref
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 from helpers import PeakMemory, assert_gradients_match_finite_differences, blocks, exhaustive
 
 import proxtorch
-from proxtorch import ConvergenceWarning, MumfordShah
+from proxtorch import ConvergenceWarning, MumfordShah, linops, solvers, terms
 
 
 @pytest.fixture(autouse=True, params=["auto", "torch"])
@@ -131,6 +132,17 @@ def test_a_call_leaves_no_reference_cycle(iterations):
     u.sum().backward()
     alive = weakref.ref(z)
     del u, z
+    assert alive() is None
+
+
+@pytest.mark.parametrize("iterations", [None, 6])
+def test_nor_does_a_step_that_is_several_kernels(iterations):
+    z = blocks().requires_grad_()
+    prior = terms.L1(0.1) @ linops.Differences(boundary="periodic")
+    u = solvers.ADMM(terms.SquaredError(terms.INPUT) + prior, iterations=iterations, tol=1e-2)(z)
+    alive = weakref.ref(z)
+    del u, z
+    gc.collect()
     assert alive() is None
 
 

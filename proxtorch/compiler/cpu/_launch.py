@@ -1,6 +1,7 @@
 """Binding tensors to a schedule, and running it."""
 
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -77,19 +78,25 @@ def _driver(target: _machine.Target) -> tuple[Callable[[int, int], None], int]:
     return Task(found[0]), found[-1]
 
 
+class _Bound(NamedTuple):
+    """Autograd's graph holds a launch, so a launch that held a result would never be freed."""
+
+    tensor: weakref.ref[Tensor]
+    memory: torch.UntypedStorage
+
+
 class _Launch:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._job = schedule, schedule.job[:]
         self._task, self._worker = _driver(_machine.host())
         #: The slots whose strides are no longer those of a contiguous tensor.
         self._strided: set[int] = set()
-        #: This keeps the tensors alive.
-        self._bound: dict[int, Tensor] = {}
+        self._bound: dict[int, _Bound] = {}
 
     def bind(self, slot: int, x: Tensor, is_own: bool = False) -> None:
         layout, job = self._schedule.layouts.get(slot), self._job
-        start = JOB_WORDS + slot * BUFFER_WORDS
-        if layout is None or (self._bound.get(slot) is x and job[start] == x.data_ptr()):
+        start, bound = JOB_WORDS + slot * BUFFER_WORDS, self._bound.get(slot)
+        if layout is None or (bound and bound.tensor() is x and job[start] == x.data_ptr()):
             return
         if not is_own:
             place = address(x)
@@ -102,7 +109,8 @@ class _Launch:
             self._strided.add(slot)
         elif slot in self._strided:
             set_strides(job, slot, layout, x.stride())
-        self._bound[slot], job[start] = x, x.data_ptr() if is_own else place
+        self._bound[slot] = _Bound(weakref.ref(x), x.untyped_storage())
+        job[start] = x.data_ptr() if is_own else place
 
     def run(self, samples: Tensor | None = None) -> None:
         refuse_traced_launch()

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import linecache
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from proxtorch._gate import address, refuse_traced_launch
 from proxtorch.compiler._interpret import interpret
-from proxtorch.compiler._kernel import Chain, Kernel
+from proxtorch.compiler._kernel import Chain, Kernel, Link
 from proxtorch.compiler._program import GRID, Operand
 from proxtorch.compiler._trial import on_device, passes_trial, sampler
 from proxtorch.compiler.triton._source import BLOCK, Source, layouts_of, write_stage
@@ -101,25 +102,56 @@ def _prepared(kernel: Kernel) -> dict[int | None, list[_Stage]]:
 
 
 class _Launch:
+    """A chain's kernels one after another, without those whose results nothing reads."""
+
     def __init__(self, chain: Chain, device: torch.device) -> None:
-        ((self._kernel, slots),) = chain.links
+        self._links: list[_LinkLaunch] = []
+        passed: dict[int, Tensor] = {}
+        for link in reversed(chain.links):
+            if all(
+                k >= chain.bound and k not in passed for k in link.slots[len(link.kernel.sources) :]
+            ):
+                continue
+            self._links.insert(0, launch := _LinkLaunch(link, device))
+            for slot, layout in zip(link.slots, _layouts(link.kernel), strict=False):
+                if slot >= chain.bound:
+                    if slot not in passed:
+                        passed[slot] = layout.empty(device)
+                    launch.bind(slot, passed[slot], is_own=True)
+
+    def bind(self, slot: int, x: Tensor, is_own: bool = False) -> None:
+        for link in self._links:
+            link.bind(slot, x, is_own)
+
+    def run(self, samples: Tensor | None = None) -> None:
+        refuse_traced_launch()
+        for link in self._links:
+            link.run(samples)
+
+
+class _LinkLaunch:
+    def __init__(self, link: Link, device: torch.device) -> None:
+        self._kernel, slots = link
         self._operands = {slot: k for k, slot in enumerate(slots)}
         self._layouts = _layouts(self._kernel)
         self._tensors = {
             k: x.empty(device) for k, x in enumerate(self._layouts[len(slots) :], len(slots))
         }
+        self._given: dict[int, weakref.ref[Tensor]] = {}
         self._stages = _prepared(self._kernel)
 
     def bind(self, slot: int, x: Tensor, is_own: bool = False) -> None:
         k = self._operands.get(slot)
-        if k is not None and self._tensors.get(k) is not x:
-            if not is_own:
-                address(x)
-                self._layouts[k].check(x, self._kernel.device)
-            self._tensors[k] = x if is_own or x.is_contiguous() else x.detach().contiguous()
+        if k is None or (k in self._given and self._given[k]() is x):
+            return
+        if not is_own:
+            address(x)
+            self._layouts[k].check(x, self._kernel.device)
+        # Autograd's graph holds a launch, so a launch that held a result would never be freed.
+        self._tensors[k] = x.detach().contiguous()
+        self._given[k] = weakref.ref(x if x.is_contiguous() else self._tensors[k])
 
-    def run(self, samples: Tensor | None = None) -> None:
-        refuse_traced_launch()
+    def run(self, samples: Tensor | None) -> None:
         tensors, sizes = self._tensors, self._kernel.space.sizes
         first, count = ([], None) if samples is None else ([samples], len(samples))
         with on_device(self._kernel.device):

@@ -74,10 +74,10 @@ def _stretches(steps: range, depth: int) -> list[list[range]]:
     """The steps in blocks that one launch pulls back, and the blocks in stretches.
 
     The state is kept at each stretch's start, and computed again at its other blocks' starts. The
-    stretches are as short as about 2√K states in all allow.
+    stretches are as short as about 2√K states in all allow, or fewer if the blocks are long.
     """
     blocks = _segments(steps, depth)
-    most = 2 * math.ceil(math.sqrt(len(steps)))
+    most = 2 * math.ceil(math.sqrt(min(len(steps), 4 * len(blocks))))
     length = next(n for n in range(1, len(blocks) + 1) if -(-len(blocks) // n) + n - 1 <= most)
     return [blocks[part.start : part.stop] for part in _segments(range(len(blocks)), length)]
 
