@@ -1,5 +1,7 @@
 """Tensors that no kernel may take, in every position, and calls that are being traced."""
 
+from functools import partial
+
 import foreign
 import pytest
 import torch
@@ -142,6 +144,13 @@ def test_a_freed_cotangent_is_refused():
 def test_cotangents_that_no_one_array_stands_for():
     z = blocks().requires_grad_()
     u = TotalVariation(0.1, iterations=2)(z)
+    seeds = torch.stack([u.detach().cos(), u.detach().sin()])
+    pull = partial(torch.autograd.grad, u, z, retain_graph=True)
+    expected = torch.stack([pull(seed)[0] for seed in seeds])
+    (both,) = pull(TwoTensor(*seeds))
+    torch.testing.assert_close(torch.stack([both.a, both.b]), expected)
+    torch.testing.assert_close(pull(seeds, is_grads_batched=True)[0], expected)
+    u = TotalVariation(0.1, tol=0.01)(z)
     with pytest.raises(NotImplementedError, match="TwoTensor"):
         torch.autograd.grad(u, z, TwoTensor(u.detach().cos(), u.detach().sin()), retain_graph=True)
     with pytest.raises(NotImplementedError, match="batched"):

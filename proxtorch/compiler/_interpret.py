@@ -85,6 +85,10 @@ def evaluate(node: Node, operands: Sequence[Tensor], device: torch.device) -> Te
             return x.expand(shape)
         case "narrow":
             return x.narrow(setting.dim, setting.start, shape[setting.dim])
+        case "rsqrt":
+            # Autograd's own rule cubes the result, which overflows where a guard has kept x from 0.
+            is_tiny = x <= torch.finfo(dtype).tiny
+            return torch.where(is_tiny, x.detach(), x).sqrt().reciprocal()
         case "cast":
             return x.to(dtype)
         case "sum" | "total":

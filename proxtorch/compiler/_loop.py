@@ -220,10 +220,11 @@ class Loop:
         launch.run()
 
     def gradients(self, sums: State) -> list[Tensor | None]:
-        """Those of the inputs."""
+        """Those of the inputs. One that only moves a threshold gets zeros, as in plain PyTorch."""
         kernel, size = self._backward(), self._body.size
         pairs = enumerate(zip(self._reached(), sums, strict=True))
         found = {place: kernel.finish(size + k, x) for k, (place, x) in pairs}
+        found |= {k: torch.zeros_like(self.inputs[k]) for k in self._summed if k not in found}
         return [found.get(k) for k in range(len(self.inputs))]
 
     def plain(self, state: State, inputs: Sequence[Tensor], k: int) -> State:
@@ -262,5 +263,5 @@ class Loop:
             self._launches[key] = launch, slots, numbers
         launch, slots, numbers = self._launches[key]
         if numbers is not None:
-            torch.arange(steps.start, steps.stop, out=numbers)
+            torch.arange(steps.start, steps.stop, out=numbers, device=self._device)
         return launch, slots

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from proxtorch._backend import current_backend, refuse_unfused, resumed
 from proxtorch._context import is_forward_mode, is_transformed
-from proxtorch._gate import obstacle, resolved
+from proxtorch._gate import gathered, obstacle, resolved
 from proxtorch.compiler._axes import Axes, name_axes
 from proxtorch.compiler._derivatives import transpose
 from proxtorch.compiler._graph import Graph, Untraceable, excerpt
@@ -184,25 +184,20 @@ class _Launched(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         region: Region = ctx.region
-        given = {k: resolved(g) for k, g in enumerate(grads) if g is not None}
-        if torch.is_grad_enabled() or obstacle(*given.values()):
+        seeds = [None if g is None else resolved(gathered(g)) for g in grads]
+        saved = ctx.saved_tensors
+        if torch.is_grad_enabled() or obstacle(*seeds):
             with torch.enable_grad():
-                inputs = apart(ctx.saved_tensors)
+                inputs = apart(saved)
                 outputs = interpret(region.graph, inputs, region.device)
-            return None, None, None, *pull_back_plainly(outputs, grads, inputs)
+            return None, None, None, *pull_back_plainly(outputs, seeds, inputs)
         wanted = tuple(k for k, is_needed in enumerate(ctx.needs_input_grad[3:]) if is_needed)
-        back, takes, gives = region.transposed(wanted, tuple(given))
-        known: list[Any] = [
-            *ctx.saved_tensors,
-            *[None] * len(grads),
-            *map(given.get, range(len(grads))),
-        ]
+        seeded = tuple(k for k, g in enumerate(seeds) if g is not None)
+        back, takes, gives = region.transposed(wanted, seeded)
+        known: list[Any] = [*saved, *[None] * len(seeds), *seeds]
         with resumed(ctx.backend):
-            found = dict(
-                zip(
-                    gives,
-                    back([known[k] for k in takes], ctx.workspace) if gives else (),
-                    strict=True,
-                )
-            )
+            results = back([known[k] for k in takes], ctx.workspace) if gives else ()
+        found = dict(zip(gives, results, strict=True))
+        if len(seeded) == len(seeds):  # an input that is left out then only moves a threshold
+            found |= {k: torch.zeros_like(saved[k]) for k in wanted if k not in found}
         return None, None, None, *map(found.get, range(len(region.inputs)))

@@ -126,6 +126,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "minimum": lambda a, b: _where(b < a, b, a),
     "maximum": lambda a, b: _where(b > a, b, a),
     "clamp": lambda x, low, high: _where(x < low, low, _where(x > high, high, x)),
+    "sign": lambda x: _where(x > 0, 1.0, _where(x < 0, -1.0, 0.0)),
     "relu": lambda x: _where(x <= 0, 0.0, x),
     "full_like": lambda x, number: x.tape.value(number),
 }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, lead
-from proxtorch._context import is_readable, widened
+from proxtorch._context import is_readable, wants_shapes_only, widened
 
 # The quantiles come from about this many pixels, and leave out this share of them at each end.
 _SAMPLES, _TAIL = 2048, 0.05
@@ -43,6 +43,8 @@ def extremes(image: Tensor) -> Interval:
 
 def bulk(image: Tensor, whole: Interval) -> Interval:
     """The middle 90 % of each sample, or its `whole` range if that part is all but constant."""
+    if wants_shapes_only():  # the stride would tie a compiled graph to one width
+        return whole
     rows = flat(image.detach())
     stride = rows.shape[1] // _SAMPLES + 1
     while math.gcd(stride, image.shape[-1]) > 1:  # or only a few columns would be seen

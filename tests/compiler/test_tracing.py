@@ -247,3 +247,18 @@ def test_second_derivatives_pass_through_kernels():
     for kind in (S.CondatVu, S.FISTA):
         inputs = z, weight.requires_grad_(), kind
         assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_second_derivatives_where_a_group_is_zero(dtype):
+    z = blocks(noise=0, dtype=dtype).requires_grad_()
+    layer = S.ChambollePock(
+        T.SquaredError(T.INPUT) + T.GroupL2(0.1, dim=2) @ L.Differences(), iterations=3
+    )
+
+    def curvature(backend):
+        with proxtorch.backend(backend):
+            (slope,) = torch.autograd.grad(layer(z).sin().sum(), z, create_graph=True)
+            return torch.autograd.grad(slope.square().sum(), z)
+
+    assert_close(curvature("auto"), curvature("torch"))

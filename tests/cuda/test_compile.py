@@ -6,7 +6,7 @@ from types import MethodType
 
 import pytest
 import torch
-from helpers import blocks, exhaustive
+from helpers import blocks, exhaustive, launches
 from layer_cases import LAYERS, VARIANTS, layer_and_inputs, value_and_gradients
 from operator_cases import CASES
 from torch import nn
@@ -65,16 +65,16 @@ def test_layers(name, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", exhaustive("inductor")])
-def test_a_network_keeps_its_fused_kernels_at_any_size(backend, monkeypatch):
+def test_a_network_keeps_its_fused_kernels_at_any_size(backend):
     # Inductor compiles any convolution anew for each size.
     first = nn.PReLU() if backend == "inductor" else nn.Conv2d(1, 1, 1)
     network = nn.Sequential(first, MumfordShah(0.02, 2, iterations=5)).double()
     compiled = check(network, [blocks()], [*network.parameters()], backend=backend, dynamic=True)
-    monkeypatch.setattr(solvers._two_block.PalmIteration, "update_y", None)
-    monkeypatch.setattr(solvers._two_block.SlpamIteration, "update_y", None)
-    with torch.compiler.set_stance("fail_on_recompile"):
-        z = blocks(1, 1, 7, 30).requires_grad_()
-        assert_close(compiled(z), network(z))
+    z = blocks(1, 1, 7, 30).requires_grad_()
+    with torch.compiler.set_stance("fail_on_recompile"), launches() as seen:
+        found = compiled(z)
+    assert seen
+    assert_close(found, network(z))
 
 
 @pytest.mark.usefixtures("_no_cpu_kernels")

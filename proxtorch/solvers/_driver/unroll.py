@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from proxtorch._autodiff import first_order_only
 from proxtorch._backend import backend, current_backend, resumed
 from proxtorch._context import is_forward_mode, is_recording, is_transformed
-from proxtorch._gate import obstacle, refuse_traced_launch, resolved
+from proxtorch._gate import gathered, obstacle, refuse_traced_launch, resolved
 from proxtorch.compiler import Loop, apart, pull_back_plainly
 from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
@@ -146,4 +146,4 @@ def _pull_back_plainly(
         state, inputs = tuple(leaves[: len(grads)]), leaves[len(grads) :]
         for k in steps:
             state = loop.plain(state, inputs, k)
-    return pull_back_plainly(state, grads, leaves)
+    return pull_back_plainly(state, [resolved(gathered(g)) for g in grads], leaves)
