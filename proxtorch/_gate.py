@@ -71,7 +71,7 @@ def resolved(x: Tensor) -> Tensor:
     return x.clone() if x._is_zerotensor() else x.resolve_conj().resolve_neg()
 
 
-def is_distributed(x: Tensor) -> bool:
+def is_distributed(x: object) -> bool:
     """Whether x is a DTensor, whose class takes seconds to import."""
     return type(x) is not Tensor and hasattr(type(x), "full_tensor")
 

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from proxtorch._checks import Number, Range, check_choice
 from proxtorch._context import widened
+from proxtorch._gate import gathered, is_distributed, is_freed
+from proxtorch._learned_numbers import widen_stored
 
 _SINGLE = torch.finfo(torch.float32)
 
@@ -24,6 +26,9 @@ class Weighted(nn.Module):
     MPS has no float64, so a state dict holds such a number in float32, and its exact value in the
     metadata that `torch.save` keeps with it.
     """
+
+    #: The weights that are scalars, though their logarithms have shape (1,).
+    _scalars: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,7 +51,8 @@ class Weighted(nn.Module):
         start = torch.as_tensor(value).detach().clone()
         start = start if start.is_floating_point() else start.to(torch.get_default_dtype())
         if allowed.low >= 0:
-            name, start = f"log_{name}", _log_above(name, start, allowed.low)
+            self._scalars += (name,) * (start.ndim == 0)
+            name, start = f"log_{name}", torch.atleast_1d(_log_above(name, start, allowed.low))
         self.register_parameter(name, nn.Parameter(start))
 
     def _store_fixed(self, name: str, value: Number) -> None:
@@ -68,19 +74,34 @@ class Weighted(nn.Module):
         if name in self.__dict__.get("_ranges", ()):
             if name in self._numbers:
                 return torch.tensor(self._numbers[name], dtype=torch.float64, device="cpu")
-            if f"log_{name}" in self._parameters:
-                return super().__getattr__(f"log_{name}").exp() + self._ranges[name].low  # type: ignore[operator]
+            if self._is_logarithmic(name):
+                # `parametrize`, DataParallel and FSDP all keep it elsewhere than in `_parameters`.
+                logarithm = gathered(getattr(self, f"log_{name}"))
+                is_scalar = name in self._scalars and logarithm.shape == (1,)
+                return (logarithm[0] if is_scalar else logarithm).exp() + self._ranges[name].low
         return super().__getattr__(name)
 
+    def _is_logarithmic(self, name: str) -> bool:
+        is_plain = name in self._numbers or name in self._buffers or name in self._parameters
+        return not is_plain and self._ranges[name].low >= 0 and not hasattr(type(self), name)
+
+    def _learned_names(self) -> list[str]:
+        return [k for k in self._ranges if k not in self._numbers and k not in self._buffers]
+
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self.__dict__.get("_ranges", ()):
+        # A parametrized weight is a property of the class.
+        if name not in self.__dict__.get("_ranges", ()) or hasattr(type(self), name):
             super().__setattr__(name, value)
             return
         self._ranges[name].check(name, value)
-        logarithm, plain = self._parameters.get(f"log_{name}"), self._parameters.get(name)
-        if logarithm is not None:
+        logarithm, plain = getattr(self, f"log_{name}", None), self._parameters.get(name)
+        if logarithm is not None and self._is_logarithmic(name):
             with torch.no_grad():
-                logarithm.copy_(_log_above(name, torch.as_tensor(value), self._ranges[name].low))
+                wanted = _log_above(name, torch.as_tensor(value), self._ranges[name].low)
+                if f"log_{name}" in self._parameters:
+                    logarithm.copy_(wanted)
+                else:
+                    setattr(self, f"log_{name}", wanted.to(logarithm).expand_as(logarithm).clone())
         elif plain is not None and not isinstance(value, nn.Parameter):
             with torch.no_grad():
                 plain.copy_(torch.as_tensor(value))
@@ -111,12 +132,17 @@ class Weighted(nn.Module):
             if is_saved_number and name not in self._numbers:
                 exact = _restored(state_dict[key], saved[name])
                 state_dict[key] = widened(state_dict[key]).new_tensor(exact)
-            if f"log_{name}" in self._parameters:
+            if self._is_logarithmic(name):
                 if key in state_dict:
                     state_dict[log_key] = _log_above(name, state_dict.pop(key), allowed.low)
+                if name in self._scalars:
+                    for stored in (log_key, f"{prefix}parametrizations.log_{name}.original"):
+                        widen_stored(self, state_dict, stored)
                 continue
             if log_key in state_dict:
-                state_dict[key] = state_dict.pop(log_key).exp() + allowed.low
+                value = state_dict.pop(log_key).exp() + allowed.low
+                is_scalar = value.shape == (1,) and getattr(self, name).ndim == 0
+                state_dict[key] = value[0] if is_scalar else value
             if name in self._numbers and key not in state_dict:
                 missing_keys.append(key)
             elif name in self._numbers and state_dict[key].ndim == 0:
@@ -132,8 +158,12 @@ class Weighted(nn.Module):
         """The weights that a factor can scale."""
         return [name for name, allowed in self._ranges.items() if allowed.low >= 0]
 
+    @torch.no_grad()
     def extra_repr(self) -> str:
         def describe(name: str) -> str:
+            stored = getattr(self, f"log_{name}", self._parameters.get(name))
+            if is_distributed(stored) or (stored is not None and is_freed(stored)):
+                return f"{name}=<sharded>"
             value = getattr(self, name).detach()
             if value.numel() == 1 and not value.is_meta:
                 return f"{name}={value.item():.4g}"

@@ -1,6 +1,7 @@
 """`Disparity` with learned matching features, edge weights and trust in matches."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch.nn.functional import avg_pool2d, normalize
 
 from proxtorch import Disparity
 from proxtorch._checks import check_count
+from proxtorch._learned_numbers import widen_stored
 from proxtorch._library import one_operation
 from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo import DisparityResult, MatchingCost
@@ -124,7 +126,13 @@ class _LearnedCost(MatchingCost):
         super().__init__()
         self.count, self.classical = count, BlendedCost()
         self.network = dilated_stack(6, width, count, (1, 1, 2, 1))
-        self.balance = nn.Parameter(torch.zeros(()))
+        self.balance = nn.Parameter(torch.zeros(1))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **options: Any
+    ) -> None:
+        widen_stored(self, state_dict, f"{prefix}balance")
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def features(self, image: Tensor) -> Tensor:
         colours = in_colour(image).to(self.balance.dtype)
