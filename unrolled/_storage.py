@@ -1,6 +1,7 @@
 """Writing safetensors files with a versioned JSON header."""
 
 import json
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,16 @@ from proxtorch.io._atomic import PathLike, replacing
 from proxtorch.io._weight_files import KEY, VERSION
 
 
-def write(path: PathLike, content: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Whole or not at all. `content` says what kind of file it is."""
+def write(
+    path: PathLike,
+    content: str,
+    header: dict[str, Any],
+    tensors: dict[str, Tensor],
+    unbounded: Container[str] = (),
+) -> None:
+    """Whole or not at all. `content` is the kind of file. Only `unbounded` may hold infinities."""
     for name, tensor in tensors.items():
-        if not tensor.isfinite().all():
+        if (tensor.isnan() if name in unbounded else ~tensor.isfinite()).any():
             raise ValueError(f"cannot write {path}: {name} is not finite")
     text = json.dumps({"version": VERSION, "content": content, **header}, default=_plain)
     copies = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}

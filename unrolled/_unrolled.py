@@ -122,6 +122,9 @@ class Unrolled(nn.Module):
     def _factor(self, name: str, k: int) -> Tensor:
         return widened(self.log_factors[name.replace(".", "_")][k]).exp()
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"learn": self._names}
+
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"
 

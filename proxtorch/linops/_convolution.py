@@ -190,6 +190,9 @@ class Decimation(LinearOperator):
             check_count("factor", each, 1)
         self._kept: Any = (..., *(slice(None, None, each) for each in self.factors))
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"factor": self.factors}
+
     def forward(self, x: Tensor) -> Tensor:
         check_rank(x, len(self.factors))
         return x[self._kept]

@@ -115,6 +115,9 @@ class NonlocalDifferences(_OnGraph):
         graph._check_fits(weights)
         super().__init__(graph.neighbours, _root(weights) if root else weights)
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"graph": NonlocalGraph(self.neighbours, self.scales), "root": False}
+
     def forward(self, x: Tensor) -> Tensor:
         return self._scales(x) * (AlongEdges(self.neighbours).far_ends(x) - x[:, :, None])
 

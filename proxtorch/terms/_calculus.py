@@ -266,6 +266,9 @@ class SupportFunction(Conjugate):
             raise TypeError(f"of must be a ConvexSet, got {type(of).__name__}")
         super().__init__(of)
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"of": self.term}
+
 
 def _convex(term: Term) -> Term:
     if isinstance(term, Term) and not term.convex:

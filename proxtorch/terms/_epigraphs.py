@@ -77,6 +77,9 @@ class DistanceEpigraph(Epigraph):
         super().__init__(learn, {"p": p, "dim": dim}, tau=(tau, POSITIVE))
         self.set = to
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"to": self.set}
+
     def _project_pair(self, y: Tensor, t: Tensor, **parameters: Any) -> tuple[Tensor, Tensor]:
         return F.project_epi_distance(y, t, self.set.project, **parameters)
 

@@ -70,6 +70,9 @@ class Distance(Penalty):
         super().__init__(weight, learn, {"p": p, "dim": dim})
         self.set = to
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"to": self.set}
+
     def _value(self, x: Tensor, p: float, dim: Dim) -> Tensor:
         return norm(x - self.set.project(x), resolve(dim, x)) ** p
 

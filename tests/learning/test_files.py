@@ -87,7 +87,7 @@ def test_bad_files_get_clear_errors(tmp_path):
 
 
 def test_what_cannot_be_saved_whole_is_refused(tmp_path):
-    for model in (torch.nn.ReLU(), TotalVariation(0.1, operator=linops.Decimation(2))):
+    for model in (torch.nn.ReLU(), TotalVariation(0.1, operator=linops.LinearFunction(abs))):
         with pytest.raises(TypeError, match="state_dict"):
             save(model, tmp_path / "model.safetensors")
     assert not list(tmp_path.iterdir())

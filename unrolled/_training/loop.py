@@ -77,7 +77,7 @@ def train(
     samples = Samples(task, data, settings.crop, (settings.seed, 0))
     held_out = Samples(task, validation, settings.crop, ()) if validation else samples
     crops = held_out.reseeded(_VALIDATION_SEED).batch(range(_VALIDATION_CROPS), device)
-    run = {**asdict(settings), "model": describe(model)[0], "data": samples.fingerprint}
+    run = {**asdict(settings), "model": describe(model), "data": samples.fingerprint}
     adam, path = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99)), checkpoint_path(output)
     done = checkpoint.restore(path, run, model, adam) if path.exists() else 0
     yield Report(done, None)

@@ -88,6 +88,9 @@ class MultiLabel(Solver):
         self._on_simplex = (penalty, splitting, on_levels) == ("potts", "minimal", False)
         self.labels = None if labels is None else checked_labels(labels)
 
+    def _arguments_now(self) -> dict[str, object]:
+        return {"on_levels": not self._on_simplex}
+
     @one_operation
     def forward(
         self,

@@ -105,6 +105,11 @@ class Disparity(nn.Module):
         else:
             super().__setattr__(name, value)  # type: ignore[arg-type]
 
+    def _arguments_now(self) -> dict[str, object]:
+        cost = None if type(self.cost) is BlendedCost else self.cost
+        labelling = self.labelling
+        return {"cost": cost, "lam": labelling._weight("lam"), "learn": labelling._learned_names()}
+
     @one_operation
     def forward(
         self,

@@ -145,6 +145,14 @@ class ContinuousDisparity(Solver):
         if solver == "ppxa" and (data_term not in objective.POWERS or "nltv" in self._is_bound):
             raise ValueError("solver 'ppxa' has no FFT for a divergence or 'nltv'; use 'auto'")
 
+    def _arguments_now(self) -> dict[str, object]:
+        amounts = {name: self._weight(name) for name in self._ranges}
+        priors = self._is_bound.items()
+        return {
+            "bounds": {name: amounts.get(f"{name}_bound") for name, is_bound in priors if is_bound},
+            "penalties": {name: amounts[name] for name, is_bound in priors if not is_bound},
+        }
+
     @one_operation
     def forward(
         self,
