@@ -1,5 +1,6 @@
 """Differentiable optimization layers for PyTorch."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -47,3 +48,24 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*__all__, *_SUBMODULES, "__version__"])
+
+
+class _OperatorsForExport:
+    """Registers proxtorch's operators when PyTorch first gets ready to load an exported program.
+
+    It sits among the import system's finders, and finds nothing. Registering at once would import
+    torch.
+    """
+
+    reader = "torch._export.serde.serialize"
+
+    @classmethod
+    def find_spec(cls, name: str, path: object = None, target: object = None) -> None:
+        if name == cls.reader:
+            import_module("proxtorch._library")
+
+
+if _OperatorsForExport.reader in sys.modules:
+    import_module("proxtorch._library")
+else:
+    sys.meta_path.insert(0, _OperatorsForExport)

@@ -50,6 +50,11 @@ def is_tracing() -> bool:
 def refuse_recording(loop: str, advice: str = "use torch.compile") -> None:
     """A trace would keep the number of rounds that its example happened to need."""
     if is_recording() and not _flags.shapes_only:
+        if torch.compiler.is_exporting():
+            raise NotImplementedError(
+                f"{loop} cannot be exported to ONNX, under backend('torch'), or with a term, "
+                f"operator or network of your own, as the number of its steps depends on the data"
+            )
         raise NotImplementedError(
             f"torch.jit.trace and make_fx cannot record {loop}, as the number of its steps depends "
             f"on the data; {advice}"

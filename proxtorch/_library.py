@@ -16,8 +16,15 @@ import torch
 from torch import Tensor
 
 from proxtorch._backend import backend, current_backend
-from proxtorch._context import shapes_only
-from proxtorch._structure import Structure, code_in, is_complete, put_together, take_apart
+from proxtorch._context import shapes_only, wants_shapes_only
+from proxtorch._structure import (
+    Structure,
+    code_in,
+    has_setting,
+    is_complete,
+    put_together,
+    take_apart,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,6 +41,8 @@ def one_operation(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if torch.compiler.is_dynamo_compiling():
             return compiled(function, args, kwargs)
+        if torch.compiler.is_exporting() and (result := _exported(function, args, kwargs)):
+            return result[0]
         named = {name: _written_out(x) for name, x in kwargs.items()}
         return in_full_precision(function, tuple(map(_written_out, args)), named)
 
@@ -61,8 +70,24 @@ def compiled(function: Any, args: Any, kwargs: Any) -> Any:
     key = None if is_watched else _register(function, take_apart((args, kwargs), tensors))
     if key is None:
         return torch.compiler.disable(in_full_precision)(function, args, kwargs)
-    outputs = torch.ops.proxtorch.call(key, tensors)
+    outputs = _operator("call", _looks(key))(key, tensors)
     return put_together(_result_of(key), outputs)
+
+
+def _exported(function: Callable[..., T], args: Any, kwargs: Any) -> tuple[T] | None:
+    """The result of one node that describes the whole call, or None to record plain PyTorch."""
+    from proxtorch._description import Undescribable
+    from proxtorch._export import can_export, export_call
+
+    is_plain = current_backend() == "torch" or torch.onnx.is_in_onnx_export()
+    if is_plain or wants_shapes_only() or not can_export(function.__name__):
+        return None
+    try:
+        text, tensors = export_call(function.__name__, args, kwargs)
+    except Undescribable:
+        return None
+    outputs = _operator("call", _looks(text))(text, tensors)
+    return (put_together(_known(text).result, outputs),)
 
 
 @dataclass
@@ -134,12 +159,37 @@ def _register(function: Any, arguments: Structure) -> str | None:
     return key
 
 
+def _known(key: str) -> _Call:
+    """A key in JSON comes from an exported program, and says all there is to know of its call."""
+    if key not in _calls and key.startswith("{"):
+        from proxtorch._export import run_exported, tensor_count
+
+        places = [torch.empty(0, device="meta")] * tensor_count(key)
+        _calls[key] = _Call(run_exported, take_apart(((key, *places), {}), []))
+    if key not in _calls:
+        raise RuntimeError(
+            "this graph was compiled in another process, or exported with strict=True; export it "
+            "with the defaults of torch.export"
+        )
+    return _calls[key]
+
+
 def _result_of(key: str) -> Structure:
     return _calls[key].result
 
 
+def _looks(key: str) -> bool:
+    """Whether the call has a run to a tolerance, which reads its residual on the host."""
+    return '"iterations": null' in key or has_setting(_known(key).arguments, "iterations", None)
+
+
+def _operator(name: str, looks: bool) -> Any:
+    return getattr(torch.ops.proxtorch, name + "_looking" * looks)
+
+
 # This is `torch.compiler.assume_constant_result`, which takes over a second to import.
-_register._dynamo_marked_constant = _result_of._dynamo_marked_constant = True  # type: ignore[attr-defined]
+for _function in (_register, _result_of, _looks):
+    vars(_function)["_dynamo_marked_constant"] = True
 
 
 def _with_autograd() -> Any:
@@ -166,14 +216,14 @@ def _fresh(outputs: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _call(key: str, tensors: list[Tensor]) -> list[Tensor]:
-    _calls[key].backend = current_backend()
+    _known(key).backend = current_backend()
     with _with_autograd(), torch.no_grad():  # a smooth term's gradient is autograd's
         return _fresh(_calls[key].run([x.detach() for x in tensors]), tensors)
 
 
 def _call_shapes(key: str, tensors: list[Tensor]) -> list[Tensor]:
     """The compiler asks several times, and a run on fake tensors can take seconds."""
-    call, inputs = _calls[key], tuple((x.shape, x.dtype, x.device) for x in tensors)
+    call, inputs = _known(key), tuple((x.shape, x.dtype, x.device) for x in tensors)
     is_static = all(type(size) is int for x in tensors for size in x.shape)
     outputs = call.outputs.get(inputs) if is_static else None
     if outputs is None:
@@ -189,7 +239,7 @@ def _pull_back(
     key: str, tensors: list[Tensor], outputs: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
     wanted = [x for x, is_needed in zip(tensors, needed, strict=True) if is_needed]
-    with backend(_calls[key].backend):
+    with backend(_known(key).backend):
         pairs = zip(_calls[key].pull_back(tensors, outputs, grads, needed), wanted, strict=True)
     gradients = [torch.zeros_like(x) if grad is None else grad.to(x.dtype) for grad, x in pairs]
     return _fresh(gradients, [*tensors, *outputs, *grads])
@@ -210,20 +260,20 @@ def _setup_context(ctx: Any, inputs: tuple[str, list[Tensor]], output: list[Tens
 def _backward(ctx: Any, grads: list[Tensor]) -> tuple[None, list[Tensor | None]]:
     saved, count = list(ctx.saved_tensors), len(ctx.needed)
     grads = [grad for grad, is_floating in zip(grads, ctx.floating, strict=True) if is_floating]
-    found = iter(
-        torch.ops.proxtorch.pull_back(ctx.key, saved[:count], saved[count:], grads, ctx.needed)
-    )
+    pull_back = _operator("pull_back", _looks(ctx.key))
+    found = iter(pull_back(ctx.key, saved[:count], saved[count:], grads, ctx.needed))
     return None, [next(found) if is_needed else None for is_needed in ctx.needed]
 
 
 _library = torch.library.Library("proxtorch", "DEF")
-for _name, _real, _fake in (
-    ("call", _call, _call_shapes),
-    ("pull_back", _pull_back, _pull_back_shapes),
-):
-    _library.define(_name + torch.library.infer_schema(_real, mutates_args=()))
-    _library.impl(_name, _real, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"proxtorch::{_name}", _fake, lib=_library)
-torch.library.register_autograd(
-    "proxtorch::call", _backward, setup_context=_setup_context, lib=_library
-)
+for _suffix, _tags in (("", ()), ("_looking", (torch.Tag.cudagraph_unsafe,))):
+    for _name, _real, _fake in (
+        (f"call{_suffix}", _call, _call_shapes),
+        (f"pull_back{_suffix}", _pull_back, _pull_back_shapes),
+    ):
+        _library.define(_name + torch.library.infer_schema(_real, mutates_args=()), tags=_tags)
+        _library.impl(_name, _real, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"proxtorch::{_name}", _fake, lib=_library)
+    torch.library.register_autograd(
+        f"proxtorch::call{_suffix}", _backward, setup_context=_setup_context, lib=_library
+    )

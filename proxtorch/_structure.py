@@ -88,6 +88,12 @@ def is_complete(structure: Structure) -> bool:
     return all(_is_known(*node) for node in _nodes(structure))
 
 
+def has_setting(structure: Structure, name: str, value: object) -> bool:
+    """Whether any object in it has an attribute of this name and constant value."""
+    pair = ("tuple", None, ("constant", name), ("constant", value))
+    return any(node == pair for node in _nodes(structure))
+
+
 def code_in(structure: Structure) -> list[object]:
     """Its classes, functions and other constants that no `repr` can tell from their namesakes."""
     return [
