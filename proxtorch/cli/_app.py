@@ -7,7 +7,7 @@ import typer
 
 from proxtorch import __version__
 
-_COMMANDS = ("demo", "smooth", "restore", "disparity", "tune", "train")
+_COMMANDS = ("demo", "smooth", "restore", "disparity", "tune", "train", "check")
 
 
 def app_for(arguments: list[str]) -> typer.Typer:

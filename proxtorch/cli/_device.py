@@ -1,7 +1,8 @@
-"""`--device`."""
+"""`--device`, and this process's place among those that `torchrun` started."""
 
+import os
 import re
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -12,6 +13,21 @@ Device = Annotated[
     str | None,
     typer.Option(help="cuda, cuda:N, mps or cpu.", show_default="the first that is available"),
 ]
+
+
+class Place(NamedTuple):
+    rank: int
+    ranks: int
+    #: Its number among the processes on its own machine.
+    local_rank: int
+
+
+def launched_as() -> Place:
+    """Alone, unless the variables that `torchrun` sets say otherwise."""
+    rank, ranks, local = (os.environ.get(k, "") for k in ("RANK", "WORLD_SIZE", "LOCAL_RANK"))
+    if all(x.isdecimal() for x in (rank, ranks, local)) and int(rank) < int(ranks):
+        return Place(int(rank), int(ranks), int(local))
+    return Place(0, 1, 0)
 
 
 def choose_device(text: str | None, local_rank: int | None = None) -> "torch.device":
@@ -30,7 +46,9 @@ def choose_device(text: str | None, local_rank: int | None = None) -> "torch.dev
     has_mps = torch.backends.mps.is_available() and not is_shared
     available = [*(f"cuda:{k}" for k in range(gpus)), *["mps"] * has_mps, "cpu"]
     if name == "cuda" or (name == "auto" and gpus):
-        name = f"cuda:{local_rank or 0}"
+        # Processes that do not train together may share a GPU.
+        number = launched_as().local_rank % max(gpus, 1) if local_rank is None else local_rank
+        name = f"cuda:{number}"
     elif name == "auto":
         name = available[0]
     if name not in available:

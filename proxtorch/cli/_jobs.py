@@ -3,9 +3,11 @@
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from proxtorch.cli._device import launched_as
 from proxtorch.cli._files import Claims
 from proxtorch.cli._messages import explain, show_error
 from proxtorch.cli._pictures import Picture
@@ -56,23 +58,35 @@ class Jobs:
         for folder in filter(None, (target.path for target in self._outputs)):
             folder.mkdir(exist_ok=True)
         sources = [file for files in self._listings[self._first].values() for file in files]
-        failed = sum(not self._attempt(work, source) for source in sources)
+        rank, ranks, _ = launched_as()
+        own, failed = set(sources[rank::ranks]), 0
+        if ranks > 1:
+            print(f"rank {rank} takes {len(own)} of {len(sources)} files", file=sys.stderr)
+        for source in sources:
+            if source in own:
+                failed += not self._attempt(work, source)
+            else:
+                with suppress(ValueError, OSError):  # its own rank reports that
+                    self._claim_outputs(source)
         if failed:
-            print(f"{failed} of {len(sources)} files failed", file=sys.stderr)
+            print(f"{failed} of {len(own)} files failed", file=sys.stderr)
             sys.exit(1)
 
     def _attempt(self, work: Work, source: Path) -> bool:
         try:
             pictures = [Picture(source), *(self._partner(p, source) for p in self._inputs[1:])]
-            paths = [t.path and t.path / _output_name(source, t) for t in self._outputs]
-            for path in filter(None, paths):
-                self._claims.add_output(path)
-            work(pictures, paths)
+            work(pictures, self._claim_outputs(source))
         except Exception as error:  # whatever one file does, the rest go on
             message = explain(error) or repr(error)
             show_error(message if str(source) in message else f"{source}: {message}")
             return False
         return True
+
+    def _claim_outputs(self, source: Path) -> list[Path | None]:
+        paths = [t.path and t.path / _output_name(source, t) for t in self._outputs]
+        for path in filter(None, paths):
+            self._claims.add_output(path)
+        return paths
 
     def _partner(self, path: Path | None, source: Path) -> Picture | None:
         if path is None or path not in self._listings:

@@ -190,3 +190,14 @@ def test_appended_pages_give_their_first_to_a_format_with_no_stacks(capsys):
         tifffile.imwrite("in.tif", stored(noisy()[0, 0], 255, "uint8"), append=True)
     assert run("smooth", "in.tif", "-o", "out.png") == 0
     assert "only the first of 2 pages" in capsys.readouterr().err
+
+
+def test_the_ranks_of_torchrun_share_a_folder(monkeypatch):
+    Path("in").mkdir()
+    for name in "abc":
+        write_image(f"in/{name}.png", noisy()[0])
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for rank, written in ("1", ["b"]), ("0", ["a", "b", "c"]):
+        monkeypatch.setenv("RANK", rank), monkeypatch.setenv("LOCAL_RANK", rank)
+        assert run("restore", "in", "-o", "out", "--lam", 0) == 0
+        assert sorted(path.stem for path in Path("out").iterdir()) == written
