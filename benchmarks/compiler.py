@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import torch
 from _eager import STEP, tv_step, with_backward
@@ -18,10 +19,13 @@ from _timing import median_seconds
 from torch import Tensor
 
 import proxtorch
-from proxtorch import MumfordShah, TotalVariation
+from proxtorch import NLTV, MultiLabel, MumfordShah, TotalVariation
 from proxtorch import linops as L
 from proxtorch import solvers as S
 from proxtorch import terms as T
+from proxtorch.models._multilabel.iteration import Lifting
+from proxtorch.models._restoration.primal_dual import PrimalDual
+from proxtorch.solvers._driver import Iteration
 
 #: The slow rivals take fewer steps, and every time is divided by its own number.
 STEPS, FEW_STEPS = 100, 20
@@ -187,6 +191,36 @@ def objectives() -> None:
     publish("compiler-objectives", header, rows)
 
 
+def hand_written() -> None:
+    """The two steps that are still written by hand, against the compiler's kernels for them."""
+    z = inputs()[0][:, :1, :256, :256]
+    costs, denoiser = torch.rand(1, 16, 128, 128), NLTV(0.1, "l2", iterations=FEW_STEPS)
+    graph = denoiser.build_graph(z)
+    cases = {
+        "NLTV, l2, 1×256×256": (lambda z, lam: denoiser(z, lam=lam, graph=graph), z, PrimalDual),
+        "`MultiLabel`, 16×128×128": (
+            lambda costs, lam: MultiLabel(lam, iterations=FEW_STEPS)(costs),
+            costs,
+            Lifting,
+        ),
+    }
+    rows = []
+    for name, (solve, data, iteration) in cases.items():
+        ways = {
+            "hand": solve,
+            "compiled": mock.patch.object(iteration, "fused", Iteration.fused)(solve),
+        }
+        given = data, torch.tensor(0.1)
+        both = per_step(
+            {
+                way: ([partial(run, *given), partial(with_backward, run, *given)], FEW_STEPS)
+                for way, run in ways.items()
+            }
+        )
+        rows.append([name, *(f"{t['compiled'] / t['hand']:.1f}×" for t in both)])
+    publish("compiler-hand-written", ["a step of", "forward", "both passes"], rows)
+
+
 _RIVAL = """
 import sys, time, torch
 from proxtorch import *
@@ -268,4 +302,6 @@ def first_use() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(units, objectives, *[against_release, first_use] * (DEVICE.type == "cpu"))
+    run_parts(
+        units, objectives, hand_written, *[against_release, first_use] * (DEVICE.type == "cpu")
+    )

@@ -5,7 +5,7 @@ a large tensor, and into the kernel of any solver's step that uses it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +16,15 @@ from proxtorch._backend import current_backend, refuse_unfused
 from proxtorch._context import is_hollow, widened
 from proxtorch._gate import obstacle
 from proxtorch.compiler import can_fuse, formula_kernel, is_traced
-from proxtorch.functional._operator import Operator, Parameter, cast_like, collect, prepare
+from proxtorch.functional._operator import (
+    Operator,
+    Parameter,
+    cast_like,
+    collect,
+    constant,
+    plain_numbers,
+    prepare,
+)
 from proxtorch.kernels._pointwise import nonzero
 
 Tensors = tuple[Tensor, ...]
@@ -37,6 +45,12 @@ def power(base: Tensor, exponent: Tensor) -> Tensor:
     """For a base ≥ 0. Zero to a negative power is huge but finite, so that 0 times it is 0."""
     at_zero = indicator(exponent == 0, exponent) + 1e30 * indicator(exponent < 0, exponent)
     return torch.where(base == 0, at_zero, torch.exp(exponent * torch.log(nonzero(base))))
+
+
+def untracked_numbers(x: Tensor, parameters: Mapping[str, Parameter]) -> list[float] | None:
+    """`plain_numbers`, if the call also needs no gradient and may be computed in any way."""
+    numbers = plain_numbers(x, parameters)
+    return None if numbers is None or x.requires_grad or current_backend() != "auto" else numbers
 
 
 class Elementwise(Operator):
@@ -103,7 +117,11 @@ class Elementwise(Operator):
 
     @classmethod
     def call(cls, x: Tensor, **parameters: Parameter) -> Tensor:
-        return cast_like(cls.run(*prepare({"x": x}, parameters)), x)
+        numbers = None if cls.iterative or cls.delicate else untracked_numbers(x, parameters)
+        if numbers is None or x.numel() >= _FUSED_FROM:
+            return cast_like(cls.run(*prepare({"x": x}, parameters)), x)
+        inputs = x, *(constant(number, x.dtype, 0) for number in numbers)
+        return cls.keep_in_domain(cls.formula(*inputs), *inputs)
 
     @classmethod
     def _results(cls, *inputs: Tensor) -> Tensors:

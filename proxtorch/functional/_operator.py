@@ -1,6 +1,7 @@
 """What every operator shares: saving, broadcasting, `vmap`, and preparing its arguments."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NoReturn, overload
 
 import torch
@@ -23,7 +24,7 @@ from proxtorch._context import (
     widened,
     working_dtype,
 )
-from proxtorch._gate import gathered, is_distributed, resolved
+from proxtorch._gate import gathered, is_distributed, obstacle, resolved
 from proxtorch._library import OPERATORS, compiled, in_full_precision
 from proxtorch.compiler import Untraceable, is_traced, with_rule
 
@@ -31,6 +32,7 @@ from proxtorch.compiler import Untraceable, is_traced, with_rule
 Parameter = tuple[Number, Range | None]
 #: For a second input, in which a NaN passes through as it does in x.
 ANY = None
+_WORKING_TYPES = torch.float32, torch.float64
 
 
 class Operator(torch.autograd.Function):
@@ -168,13 +170,37 @@ def aligned(named: dict[str, Tensor], own: int = 0) -> list[Tensor]:
     return [x if x.ndim == rank else x.reshape(shape) for x, shape in pairs]
 
 
+def plain_numbers(x: Tensor, parameters: Mapping[str, Parameter]) -> list[float] | None:
+    """The parameters, if they are valid Python numbers and x needs neither a cast nor a check.
+
+    On a small tensor the general way to prepare a call takes longer than the operator does.
+    """
+    if type(x) is not Tensor or obstacle(x) or not x.is_cpu or x.dtype not in _WORKING_TYPES:
+        return None
+    numbers = []
+    for value, allowed in parameters.values():
+        if not isinstance(value, float | int) or (allowed is not None and value not in allowed):
+            return None
+        numbers.append(value)
+    return numbers
+
+
+@lru_cache(maxsize=256)
+def constant(number: float, dtype: torch.dtype, rank: int) -> Tensor:
+    """All callers share it, so none may change it."""
+    with torch.inference_mode(False):  # or autograd could not save it later
+        return torch.full((1,) * rank, float(number), dtype=dtype, device="cpu")
+
+
 def prepare(
     inputs: dict[str, Tensor], parameters: Mapping[str, Parameter], wide: bool = False
 ) -> list[Tensor]:
     """Inputs, then parameters: checked, at one rank, and in the working dtype or `wide`."""
+    first = next(iter(inputs.values()))
+    if len(inputs) == 1 and not wide and (numbers := plain_numbers(first, parameters)) is not None:
+        return [first, *(constant(number, first.dtype, first.ndim) for number in numbers)]
     for name, x in inputs.items():
         check_floating(name, x)
-    first = next(iter(inputs.values()))
     named = {name: x.to(working_dtype(first.dtype)) for name, x in inputs.items()}
     named |= {name: as_parameter(name, value, first) for name, value in parameters.items()}
     return [widened(x) if wide else x for x in aligned(named)]

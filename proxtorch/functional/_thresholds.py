@@ -2,12 +2,15 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
-from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
+from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range
+from proxtorch.functional._elementwise import Elementwise, Tensors, indicator, untracked_numbers
 from proxtorch.functional._groups import via_real
 from proxtorch.functional._norms import prox_group_l2
 from proxtorch.functional._operator import as_parameter, cast_like, interval, prepare
+
+_SOFTSHRINK_TAKES = Range("a float32", 0, torch.finfo(torch.float32).max, with_low=True)
 
 
 class _L1(Elementwise):
@@ -22,6 +25,8 @@ class _L1(Elementwise):
 
 def prox_l1(x: Tensor, gamma: Number) -> Tensor:
     """Prox of |u|: soft thresholding. x may be complex."""
+    if numbers := untracked_numbers(x, {"gamma": (gamma, _SOFTSHRINK_TAKES)}):
+        return softshrink(x, numbers[0])
     if isinstance(x, Tensor) and x.is_complex():
         weight = as_parameter("gamma", (gamma, NONNEGATIVE), x)[..., None]
         return via_real(lambda pairs: prox_group_l2(pairs, weight), x)
