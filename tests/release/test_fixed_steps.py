@@ -29,7 +29,9 @@ def check(name, stored, device, dtype, tolerance):
     assert found.keys() == stored[name].keys()
     for key, expected in stored[name].items():
         error = (found[key].cpu() - expected).abs().max()
-        assert found[key].shape == expected.shape
+        # For FSDP2, a scalar weight's logarithm has one dimension.
+        is_logarithm = "log_" in key and expected.ndim == 0
+        assert found[key].shape == ((1,) if is_logarithm else expected.shape)
         assert error <= tolerance * expected.abs().max().clamp_min(0.01), key
 
 
