@@ -147,7 +147,7 @@ def test_cotangents_that_no_one_array_stands_for():
     seeds = torch.stack([u.detach().cos(), u.detach().sin()])
     pull = partial(torch.autograd.grad, u, z, retain_graph=True)
     expected = torch.stack([pull(seed)[0] for seed in seeds])
-    (both,) = pull(TwoTensor(*seeds))
+    (both,) = pull(TwoTensor(*map(torch.clone, seeds)))
     torch.testing.assert_close(torch.stack([both.a, both.b]), expected)
     torch.testing.assert_close(pull(seeds, is_grads_batched=True)[0], expected)
     u = TotalVariation(0.1, tol=0.01)(z)
