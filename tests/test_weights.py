@@ -1,6 +1,7 @@
 """Fixed and learned weights, and the state dicts that users have stored."""
 
 import io
+import pickle
 
 import pytest
 import safetensors.torch
@@ -92,3 +93,11 @@ def test_assignment(learn):
     assert len(list(layer.parameters())) == len(learn)
     with pytest.raises(ValueError, match="lam must be non-negative"):
         layer.lam = -1
+
+
+def test_a_layer_that_format_1_pickled_whole():
+    layer, z = MumfordShah(0.02, 2, iterations=2, learn=["lam"]), torch.rand(1, 1, 6, 7)
+    expected = layer(z)
+    del layer._noise_of, layer._scalars
+    layer.log_lam.data = layer.log_lam.data[0]
+    torch.testing.assert_close(pickle.loads(pickle.dumps(layer))(z), expected)

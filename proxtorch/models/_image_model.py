@@ -29,6 +29,10 @@ class ImageModel(Solver):
         """By the names of the weights."""
         raise NotImplementedError
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that format 1 pickled whole has no record of noise levels."""
+        super().__setstate__({"_noise_of": {}, **state})
+
     def _fit_to_noise(self, sigma: float, given: Mapping[str, object]) -> Self:
         """Record that the weights came from their laws, but for those that were `given`."""
         self._noise_of = {name: float(sigma) for name in self._laws() if name not in given}
