@@ -78,11 +78,12 @@ CALCULUS = [
     lambda f: T.MoreauEnvelope(f, 0.5) if f.convex else f,
     lambda f: T.Conjugate(f) if f.convex else f,
 ]
+ACCELERATED = partial(S.ChambollePock, accelerate=True)
 SOLVERS = [
     S.ChambollePock,
     S.CondatVu,
     S.MLFBF,
-    partial(S.ChambollePock, accelerate=True),
+    ACCELERATED,
     partial(S.ChambollePock, precondition=True),
     S.ForwardBackward,
     S.FISTA,
@@ -132,6 +133,8 @@ def draw_problem(seed, iterations=3, grids=GRIDS):
         draw.setstate(state)
         term = draw.choice(CALCULUS)(TERMS[name](weight))
         operator = _operator(draw, len(grid), kernel, weights)
+        if solver is ACCELERATED and isinstance(operator, L.Identity | L.Diagonal):
+            operator = L.Differences(len(grid))  # or a constraint would take the data term's prox
         data = T.SquaredError(T.INPUT)
         if solver is S.DouglasRachford:
             objective = T.SquaredError(T.INPUT, weights if name in SEPARABLE else 1.0) + term

@@ -117,8 +117,8 @@ class Elementwise(Operator):
 
     @classmethod
     def call(cls, x: Tensor, **parameters: Parameter) -> Tensor:
-        numbers = None if cls.iterative or cls.delicate else untracked_numbers(x, parameters)
-        if numbers is None or x.numel() >= _FUSED_FROM:
+        numbers = untracked_numbers(x, parameters)
+        if numbers is None or cls.iterative or cls.delicate or x.numel() >= _FUSED_FROM:
             return cast_like(cls.run(*prepare({"x": x}, parameters)), x)
         inputs = x, *(constant(number, x.dtype, 0) for number in numbers)
         return cls.keep_in_domain(cls.formula(*inputs), *inputs)

@@ -175,6 +175,8 @@ def plain_numbers(x: Tensor, parameters: Mapping[str, Parameter]) -> list[float]
 
     On a small tensor the general way to prepare a call takes longer than the operator does.
     """
+    if torch.compiler.is_dynamo_compiling():
+        return None
     if type(x) is not Tensor or obstacle(x) or not x.is_cpu or x.dtype not in _WORKING_TYPES:
         return None
     numbers = []
