@@ -33,7 +33,8 @@ def _quadratic_l1(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> T
 
 def _l0(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> Tensor:
     free = pull / stiffness
-    return torch.where((free * pull <= 2 * lam) & (lam > 0), 0.0, free)
+    # A learned lam gets a gradient of zero, as DistributedDataParallel refuses a missing one.
+    return torch.where((free * pull <= 2 * lam) & (lam > 0), 0 * lam, free)
 
 
 PENALTIES = {
