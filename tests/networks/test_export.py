@@ -52,7 +52,7 @@ def test_a_program_keeps_the_kernels_and_the_gradients(stop):
     assert_close(found, torch.autograd.grad(network(z).sin().sum(), list(network.parameters())))
 
 
-@pytest.mark.parametrize("name", map(exhaustive, LAYERS))
+@pytest.mark.parametrize("name", [exhaustive(name) for name in LAYERS])
 def test_every_layer_exports(name, tmp_path):
     layer, inputs = layer_and_inputs(name)
     torch.export.save(torch.export.export(layer, inputs), tmp_path / "layer.pt2")
