@@ -107,7 +107,7 @@ def _descend(layer: "MumfordShah", noisy: "Tensor", clean: "Tensor") -> None:
                 result = step.solve(noisy, lam=layer.lam, beta=layer.beta, init=state)
                 state = result.state
             loss = (result.x - clean).square().mean()
-            signs = torch.stack(torch.autograd.grad(loss, logs)).sign()
+            signs = torch.cat(torch.autograd.grad(loss, logs)).sign()
             sizes, last = torch.where(signs * last < 0, sizes / 2, sizes), signs
             for log, move in zip(logs, sizes * signs, strict=True):
                 log.detach().sub_(move)
