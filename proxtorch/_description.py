@@ -54,6 +54,8 @@ class Describer:
         kind = _class_of(module)
         if self.kinds.get(_name(kind)) is not kind:
             raise Undescribable(f"its own {prefix[:-1] or 'class'}, a {kind.__name__}")
+        if getattr(module, "_steering", None) is not None:
+            raise Undescribable("steps that another module takes")
         arguments = arguments_of(module)
         if not self.keeps_learning:
             arguments.pop("learn", None)

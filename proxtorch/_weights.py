@@ -66,6 +66,11 @@ class Weighted(nn.Module):
         else:
             self._numbers[name] = float(value)
 
+    def _replace_weight(self, name: str, value: Number) -> None:
+        """In a copy for one solve, whether the weight was fixed or learned."""
+        self._parameters.pop(f"log_{name}", None)
+        self._store_fixed(name, value)
+
     def _weight(self, name: str) -> Number:
         """The weight's current value; a Python number if it was given as one."""
         return self._numbers[name] if name in self._numbers else getattr(self, name)

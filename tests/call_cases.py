@@ -219,6 +219,9 @@ def nltv(batch, form="lam", given=None, is_blurred=False, is_masked=False, warm=
     elif given == "graph":
         ends = torch.randint(SIZE[0] * SIZE[1], (batch, 3, *SIZE), dtype=torch.int32)
         tensors |= {"neighbours": ends, "edges": image(batch)}
+    if form == "sigma" and options.get("penalty") == "l2":
+        # Far from the solution, a float32 z's last digit moves the implicit gradient by 1 %.
+        tensors = {name: x.double() for name, x in tensors.items()}
     options = {"similarity": SIMILARITY(), form: 1.0} | options
     return _model(NLTV, tensors, options, warm=warm)
 

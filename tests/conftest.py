@@ -80,24 +80,3 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent; set PROXTORCH_DATA")
     return folder
-
-
-#: Faults that are known and not yet mended, by the end of the test's name.
-KNOWN_FAULTS = {
-    "test_total_variation.py::test_gradients[shape0-{'tol': 1e-13}]": (
-        "the implicit gradient and finite differences are 0.24 % apart, where 0.1 % is allowed"
-    ),
-    "test_every_layer_exports[unrolled]": "Unrolled does not export",
-    "test_every_layer_exports[learned_disparity]": "LearnedDisparity does not export",
-    "test_onnx_runtime_gives_the_same[tv_blur]": "ONNX has no complex conjugate",
-    "test_onnx_runtime_gives_the_same[mumford_shah_blur]": "ONNX has no complex conjugate",
-    "in_disguise[Wrapper-nltv ball_of_norms-implicit]": "the plain and fused paths differ",
-    "in_disguise[negated-nltv ball_of_norms-implicit]": "the plain and fused paths differ",
-    "in_disguise[negated-multilabel warm-implicit]": "a kernel refuses the state's strides",
-}
-
-
-def pytest_itemcollected(item):
-    for ending, fault in KNOWN_FAULTS.items():
-        if item.nodeid.endswith(ending):
-            item.add_marker(pytest.mark.xfail(reason=fault))

@@ -66,46 +66,30 @@ class Unrolled(nn.Module):
         if isinstance(self.solver, NLTV) and options.get("graph") is None:  # once, for all steps
             hints = {"mask": options.get("mask"), "guide": options.pop("guide", None)}
             options["graph"] = self.solver.build_graph(*inputs, **hints)
-        earlier = [self._set_up(k, inputs, options) for k in range(self.iterations - 1)]
-        solver = self._solver_at(self.iterations - 1)
+        *first, solver = map(self._solver_at, range(self.iterations))
+        earlier = [each._iteration_for(*inputs, **options) for each in first]
 
-        def run(last: Iteration, start: State, callback: Callback | None = None) -> Any:
+        def run(last: Iteration, start: State, callback: Callback | None) -> State:
             state = earlier[0][1] if earlier else start
-            for k, iteration in enumerate([*(each[0] for each in earlier), last]):
-                state = self._advance(iteration, state, k, callback)
-            return state, None
+            for k, iteration in enumerate([*(each for each, _ in earlier), last]):
+                scheduled = iteration.prelude[k]() if k < len(iteration.prelude) else iteration
+                state = self._advance(scheduled, state, k, callback)
+            return state
 
-        solver._run = run
-        return solver, options
+        return solver._steered(run), options
 
     def _solver_at(self, k: int) -> Any:
         solver = snapshot(self.solver)
         solver.iterations = self.iterations
         paths = [path for path in self._names if path != "step"]
         for path, (owner, name) in zip(paths, self._scaled_weights(solver), strict=True):
-            value = owner._weight(name) * self._factor(path, k)
-            owner._parameters.pop(f"log_{name}", None)
-            owner._store_fixed(name, value)
+            owner._replace_weight(name, owner._weight(name) * self._factor(path, k))
         return solver
 
     def _scaled_weights(self, solver: Solver | None = None) -> list[tuple[Any, str]]:
         """Each weight that has factors: its module, and its name there."""
         places = (path.rpartition(".") for path in self._names if path != "step")
         return [((solver or self.solver).get_submodule(home), name) for home, _, name in places]
-
-    def _set_up(
-        self, k: int, inputs: tuple[Any, ...], options: dict[str, Any]
-    ) -> tuple[Iteration, State]:
-        """The iteration that the solver would run, and its start."""
-        solver, found = self._solver_at(k), []
-
-        def run(iteration: Iteration, start: State, callback: Callback | None = None) -> Any:
-            found.append((iteration, start))
-            return start, None
-
-        solver._run = run
-        solver.forward(*inputs, **options)
-        return found[0]
 
     def _advance(self, iteration: Iteration, state: State, k: int, watch: Callback | None) -> State:
         factor = self._factor("step", k) if "step" in self._names else None

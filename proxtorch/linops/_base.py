@@ -1,21 +1,23 @@
 """Linear operators, and their algebra."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from proxtorch._batch import lead
 from proxtorch._checks import FINITE, Number, check_dense
-from proxtorch._context import is_readable
+from proxtorch._context import is_concrete, is_readable
+from proxtorch._snapshot import snapshot
 from proxtorch._weights import Weighted
 from proxtorch.compiler import shape_of, stage
 from proxtorch.functional._operator import as_parameter
 
 Shape = Sequence[int]
+T = TypeVar("T")
 
 
 class Basis(NamedTuple):
@@ -44,8 +46,8 @@ class LinearOperator(Weighted):
     _basis: Basis | None = None
     #: Whether L itself is diagonal there, and so keeps the shape.
     _commutes = False
-    #: Lx's shape for each x's that was met. Only a solver's own copy, which never changes, has it.
-    _shapes: dict[torch.Size, torch.Size] | None = None
+    #: What has been worked out already. Only a solver's own copy, which never changes, has it.
+    _memo: dict[Hashable, Any] | None = None
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         """Lᵀy. `shape` is that of L's input, for operators whose output does not tell it."""
@@ -70,11 +72,15 @@ class LinearOperator(Weighted):
 
     def _image_like(self, x: Tensor) -> Tensor:
         """Zeros in the shape of Lx, which take no memory and next to no time."""
-        if self._shapes is None:
-            return x.new_zeros(()).expand(shape_of(self._apply_to, x))
-        if x.shape not in self._shapes:
-            self._shapes[x.shape] = shape_of(self._apply_to, x)
-        return x.new_zeros(()).expand(self._shapes[x.shape])
+        shape = self._once(("shape", x.shape), lambda: shape_of(self._apply_to, x))
+        return x.new_zeros(()).expand(shape)
+
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if self._memo is None:
+            return make()
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
 
     def _adjoint_of(self, y: Tensor, shape: Shape | None) -> Tensor:
         return stage(self.adjoint, y, shape, like=shape)
@@ -231,6 +237,16 @@ class Stack(LinearOperator):
         sums = [(each._image_like(x), *each._absolute_sums(x)) for each in self.operators]
         rows = torch.stack([row.expand_as(y) for y, row, _ in sums], self.dim)
         return rows, reduce(torch.add, (column for *_, column in sums))
+
+
+def frozen(module: T, like: Tensor) -> T:
+    """A copy for one solve on tensors like this, whose operators work nothing out twice."""
+    copy = snapshot(module)
+    # The symbolic sizes of torch.compile cannot be keys.
+    for part in copy.modules() if isinstance(copy, nn.Module) and is_concrete(like) else ():
+        if isinstance(part, LinearOperator):
+            part._memo = {}
+    return copy
 
 
 def check_rank(x: Tensor, dims: int, name: str = "x") -> None:

@@ -1,9 +1,9 @@
 """Convolution and decimation."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
-from typing import Any
+from types import EllipsisType
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from proxtorch.functional._operator import Operator
 from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
 from proxtorch.linops._fourier import filtered, spectrum, tap_places, transfer_function
 
-# Beyond this the FFT is faster.
-_MOST_TAPS = 128
+BOUNDARIES = ("periodic", "reflect", "unknown")
+#: Beyond this the FFT is faster.
+MOST_TAPS = 128
 # Below this size, compiling would take longer than it can save.
 _FUSED_FROM = 1 << 14
 
@@ -26,7 +27,7 @@ _FUSED_FROM = 1 << 14
 def _is_small(kernel: Tensor, x: Tensor, dims: int) -> bool:
     taps = kernel.shape[-dims:]
     fits = all(count <= min(size, 32) for count, size in zip(taps, x.shape[-dims:], strict=True))
-    return fits and dims <= 3 and taps.numel() <= _MOST_TAPS
+    return fits and dims <= 3 and taps.numel() <= MOST_TAPS
 
 
 def _by_taps(x: Tensor, kernel: Tensor, dims: int, flip: bool) -> Tensor:
@@ -62,8 +63,7 @@ class _Periodic(Operator):
         pays = x.numel() >= _FUSED_FROM or current_backend() == "fused"
         if pays and _is_small(kernel, x, dims) and can_fuse(x, kernel):
             return formula_kernel(_by_taps, (x, kernel), dims, flip)(x.detach(), kernel.detach())[0]
-        response = transfer_function(kernel, x.shape, dims)
-        return filtered(x, response.conj_physical() if flip else response, dims)
+        return filtered(x, transfer_function(kernel, x.shape, dims, flip), dims)
 
     @staticmethod
     def gradients(
@@ -78,11 +78,16 @@ class _Periodic(Operator):
 
 
 class Convolution(LinearOperator):
-    """Convolution over the last `dims` dimensions, with the kernel centred on index size // 2.
+    """Convolution over the last `dims` dimensions: y[n] = Σⱼ kernel[j]·x[n + c − j], c = size // 2.
 
-    The kernel's leading dimensions broadcast against x's: (C, h, w) is one kernel a channel, and
-    (B, 1, h, w) one a sample. `boundary` is `"periodic"`, or `"reflect"`, which mirrors about the
-    image's edge (c b a | a b c).
+    So the kernel is the picture of a bright point at its index c, unlike the flipped one that
+    `conv2d` takes. Its leading dimensions broadcast against x's: (C, h, w) is one kernel a channel,
+    and (B, 1, h, w) one a sample.
+
+    Args:
+        boundary: What lies beyond the border. `"periodic"` wraps around, and `"reflect"` mirrors
+            about the edge (c b a | a b c). With `"unknown"`, x itself holds it: the output is
+            smaller than x by the kernel's size less one.
     """
 
     def __init__(
@@ -96,7 +101,7 @@ class Convolution(LinearOperator):
         super().__init__()
         check_floating("kernel", kernel)
         check_count("dims", dims, 1)
-        check_choice("boundary", boundary, ("periodic", "reflect"))
+        check_choice("boundary", boundary, BOUNDARIES)
         if kernel.ndim < dims or kernel.numel() == 0:
             raise ValueError(
                 f"kernel must have {dims} dimensions or more, got {tuple(kernel.shape)}"
@@ -108,6 +113,9 @@ class Convolution(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         kernel = self._kernel(x)
+        if self.boundary == "unknown":
+            inner = self._interior(kernel, x.shape)
+            return self._filter(x, kernel, flip=False)[inner]
         if is_traced(x) and _is_small(kernel, x, self.dims):
             kernel = kernel[(None,) * (x.ndim - kernel.ndim)]
             if self.boundary == "reflect":
@@ -118,25 +126,25 @@ class Convolution(LinearOperator):
         padded = x
         for dim, sources in self._sources(kernel, x):
             padded = padded.index_select(dim, sources)
-        return self._filter(padded, kernel, flip=False)[self._interior(kernel, x)]
+        return self._filter(padded, kernel, flip=False)[self._interior(kernel, padded.shape)]
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         kernel = self._kernel(y)
-        if is_traced(y) and _is_small(kernel, y, self.dims):
+        if is_traced(y) and self.boundary != "unknown" and _is_small(kernel, y, self.dims):
             if self.boundary == "reflect":
                 return pull_back(self.forward, y, y)
             return _by_taps(y, kernel[(None,) * (y.ndim - kernel.ndim)], self.dims, flip=True)
         if self.boundary == "periodic":
             return self._filter(y, kernel, flip=True)
-        margins = [n for taps in kernel.shape[: ~self.dims : -1] for n in _margins(taps)]
-        x = self._filter(torch.nn.functional.pad(y, margins), kernel, flip=True)
-        for dim, sources in self._sources(kernel, y):
+        widths = [n for taps in kernel.shape[: ~self.dims : -1] for n in margins(taps)]
+        x = self._filter(torch.nn.functional.pad(y, widths), kernel, flip=True)
+        for dim, sources in self._sources(kernel, y) if self.boundary == "reflect" else ():
             x = torch.zeros_like(x.narrow(dim, 0, y.shape[dim])).index_add(dim, sources, x)
         return x
 
     def norm_bound(self, x: Tensor) -> Tensor:
         margin = 1 + 16 * torch.finfo(x.dtype).eps
-        if self.boundary == "periodic":
+        if self.boundary != "reflect":
             gains = transfer_function(self._kernel(x), x.shape, self.dims).abs()
             return per_sample(torch.amax, gains, x) * margin
         rows, columns = (per_sample(torch.amax, sums, x) for sums in self._absolute_sums(x))
@@ -145,9 +153,8 @@ class Convolution(LinearOperator):
     def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         size = self._kernel(x).abs()
         absolute = Convolution(size, boundary=self.boundary, dims=self.dims)
-        return size.sum(tuple(range(-self.dims, 0)), keepdim=True), absolute.adjoint(
-            torch.ones_like(x)
-        )
+        ones = torch.ones_like(self._image_like(x) if self.boundary == "unknown" else x)
+        return size.sum(tuple(range(-self.dims, 0)), keepdim=True), absolute.adjoint(ones)
 
     def _kernel(self, x: Tensor) -> Tensor:
         check_rank(x, self.dims)
@@ -157,21 +164,32 @@ class Convolution(LinearOperator):
         return kernel
 
     def _filter(self, x: Tensor, kernel: Tensor, flip: bool) -> Tensor:
-        return _Periodic.run(x, kernel[(None,) * (x.ndim - kernel.ndim)], self.dims, flip)
+        kernel = kernel[(None,) * (x.ndim - kernel.ndim)]
+        if self._memo is None or torch.is_grad_enabled() or _is_small(kernel, x, self.dims):
+            return _Periodic.run(x, kernel, self.dims, flip)
+        make = partial(transfer_function, kernel, x.shape, self.dims, flip)
+        return filtered(x, self._once(("response", x.shape, x.dtype, flip), make), self.dims)
 
     def _sources(self, kernel: Tensor, x: Tensor) -> Iterable[tuple[int, Tensor]]:
         """For each dimension, the index in x of each place in its mirrored extension."""
         for dim in range(-self.dims, 0):
-            (before, after), size = _margins(kernel.shape[dim]), x.shape[dim]
+            (before, after), size = margins(kernel.shape[dim]), x.shape[dim]
             places = torch.arange(-before, size + after, device=x.device) % (2 * size)
             yield dim, torch.minimum(places, 2 * size - 1 - places)
 
-    def _interior(self, kernel: Tensor, x: Tensor) -> tuple[Any, ...]:
-        starts = {dim: _margins(kernel.shape[dim])[0] for dim in range(-self.dims, 0)}
-        return ..., *(slice(start, start + x.shape[dim]) for dim, start in starts.items())
+    def _interior(self, kernel: Tensor, shape: Shape) -> tuple[EllipsisType | slice, ...]:
+        """The places whose taps all lie within an input of this shape."""
+        pairs = list(zip(shape[-self.dims :], kernel.shape[-self.dims :], strict=True))
+        if any(size < taps for size, taps in pairs):
+            raise ValueError(
+                f"with boundary='unknown', x must be at least as large as the kernel, "
+                f"{tuple(kernel.shape[-self.dims :])}; got {tuple(shape)}"
+            )
+        return ..., *(slice(margins(taps)[0], size - margins(taps)[1]) for size, taps in pairs)
 
 
-def _margins(taps: int) -> tuple[int, int]:
+def margins(taps: int) -> tuple[int, int]:
+    """How far the convolution reads before a place, and after it."""
     return taps - 1 - taps // 2, taps // 2
 
 
@@ -188,20 +206,23 @@ class Decimation(LinearOperator):
         self.factors = tuple(factor) if isinstance(factor, Sequence) else (factor,) * dims
         for each in self.factors:
             check_count("factor", each, 1)
-        self._kept: Any = (..., *(slice(None, None, each) for each in self.factors))
+
+    @property
+    def _places(self) -> tuple[EllipsisType | slice, ...]:
+        return ..., *(slice(None, None, each) for each in self.factors)
 
     def _arguments_now(self) -> dict[str, object]:
         return {"factor": self.factors}
 
     def forward(self, x: Tensor) -> Tensor:
         check_rank(x, len(self.factors))
-        return x[self._kept]
+        return x[self._places]
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         dims = len(self.factors)
         sizes = [each * size for each, size in zip(self.factors, y.shape[-dims:], strict=True)]
         x = y.new_zeros(*y.shape[:-dims], *(sizes if shape is None else shape[-dims:]))
-        x[self._kept] = y
+        x[self._places] = y
         return x
 
     def norm_bound(self, x: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Periodic convolution by FFT, over the last `dims` dimensions."""
 
+from itertools import count
+
 import torch
 from torch import Tensor
 
@@ -19,12 +21,23 @@ def spectrum(x: Tensor, dims: int = 2) -> Tensor:
     return torch.fft.rfftn(x, dim=tuple(range(-dims, 0)))
 
 
-def transfer_function(kernel: Tensor, shape: tuple[int, ...], dims: int = 2) -> Tensor:
-    """The `rfftn` of a kernel centred on index size // 2 and wrapped onto `shape`."""
+def quick_size(size: int) -> int:
+    """The least size from this one on whose prime factors are small, as the FFT likes."""
+    return next(n for n in count(size) if pow(2 * 3 * 5 * 7, n.bit_length(), n) == 0)
+
+
+def transfer_function(
+    kernel: Tensor, shape: tuple[int, ...], dims: int = 2, flip: bool = False
+) -> Tensor:
+    """The `rfftn` of a kernel centred on index size // 2 and wrapped onto `shape`.
+
+    That of the flipped kernel is its conjugate, for which ONNX has no operation.
+    """
     for dim in range(-dims, 0):
-        size = list(kernel.shape)
+        size, places = list(kernel.shape), tap_places(kernel, dim, shape[dim])
         size[dim] = shape[dim]
-        kernel = kernel.new_zeros(size).index_add(dim, tap_places(kernel, dim, shape[dim]), kernel)
+        places = (shape[dim] - places) % shape[dim] if flip else places
+        kernel = kernel.new_zeros(size).index_add(dim, places, kernel)
     return spectrum(kernel, dims)
 
 

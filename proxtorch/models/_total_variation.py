@@ -52,7 +52,9 @@ class TotalVariation(Restoration):
         spacing: The size of a voxel: one number, or one for each of those dimensions.
         data_term: L. `"gaussian"` is ½‖· − z‖², `"poisson"` the Kullback-Leibler divergence, and
             `"l1"`, for impulse noise, ‖· − z‖₁.
-        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, with periodic borders.
+        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, as `Convolution` takes it.
+        boundary: What that blur saw beyond the border: `"periodic"`, `"reflect"`, or `"unknown"`,
+            which estimates it too and is right for a photograph.
         operator: A, for any other degradation.
         value_range: (low, high), to keep the result within.
         iterations: Run exactly this many steps and differentiate through them. Otherwise run until
@@ -72,6 +74,7 @@ class TotalVariation(Restoration):
         spacing: float | Sequence[float] = 1.0,
         data_term: str = "gaussian",
         blur: Tensor | None = None,
+        boundary: str = "periodic",
         operator: LinearOperator | None = None,
         value_range: tuple[float, float] | None = None,
         iterations: int | None = None,
@@ -87,7 +90,7 @@ class TotalVariation(Restoration):
         self.scale_by_channels = scale_by_channels
         self.dims, self.spacing = dims, grid_spacing(spacing, dims)
         self._add_weights(learn, lam=(lam, NONNEGATIVE))
-        self._add_degradation(data_term, blur, operator, value_range)
+        self._add_degradation(data_term, blur, operator, value_range, boundary)
 
     @classmethod
     def for_noise(cls, sigma: float, **options: Any) -> Self:
@@ -116,8 +119,9 @@ class TotalVariation(Restoration):
         `lam` replaces the layer's: a scalar, (B,) or a (B, 1, H, W) map. `mask` broadcasts to z and
         is false at missing pixels. `init` is the `.state` of an earlier result.
         """
-        state, _ = self._run(*self._set_up(z, lam, mask, init))
-        return state[0].to(z.dtype)
+        iteration, start = self._set_up(z, lam, mask, init)
+        state = self._run(iteration, start).state
+        return iteration.seen.frame.crop(state[0]).to(z.dtype)
 
     @one_operation
     def solve(
@@ -131,14 +135,16 @@ class TotalVariation(Restoration):
         callback: Callback | None = None,
     ) -> Result:
         """Like calling the layer, with diagnostics."""
-        fields = self._solve(*self._set_up(z, lam, mask, init), history, callback)
-        return Result(x=fields["state"][0].to(z.dtype), **narrowed(fields, z))
+        iteration, start = self._set_up(z, lam, mask, init)
+        fields = self._solve(iteration, start, history, callback)
+        x = iteration.seen.frame.crop(fields["state"][0])
+        return Result(x=x.to(z.dtype), **narrowed(fields, z))
 
     def _set_up(
         self, z: Tensor, lam: Number | None, mask: Tensor | None, init: State | None
     ) -> tuple[PrimalDual, State]:
         seen = self._observe(z, mask, self.dims)
-        weight = self._weight_for("lam", lam, seen.start, seen.filled)
+        weight = self._weight_on(seen, "lam", lam)
         if self.scale_by_channels and self.couple_channels:
             weight = weight * math.sqrt(seen.start.shape[1])
         norms = GradientNorms(weight, self.spacing, self.isotropic, self.couple_channels)

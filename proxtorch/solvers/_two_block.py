@@ -168,7 +168,7 @@ class _TwoBlockSolver(Solver):
     @one_operation
     def forward(self, x: Tensor, y: Tensor) -> State:
         """The blocks (x, y) reached from this start."""
-        return self._run(self._iteration(snapshot(self.problem)), _checked(x, y))[0]
+        return self._run(self._iteration(snapshot(self.problem)), _checked(x, y)).state
 
     @one_operation
     def solve(

@@ -84,7 +84,10 @@ def test_reaches_cvxpys_optimum_and_the_gap_bounds_the_error(options, masked):
 def test_gradients(stop, shape):
     z, lam = blocks(2, 2, 5, 6, noise=0.15), 0.05 + 0.05 * torch.rand(shape).double()
     assert_gradients_match_finite_differences(
-        lambda z, lam: TotalVariation(1, **stop)(z, lam=lam), [z, lam], rtol=1e-3
+        lambda z, lam: TotalVariation(1, **stop)(z, lam=lam),
+        [z, lam],
+        rtol=1e-3,
+        step=1e-5,  # The two runs may stop at different steps, which moves u by about 1e-8.
     )
 
 

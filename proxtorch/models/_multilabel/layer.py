@@ -109,7 +109,7 @@ class MultiLabel(Solver):
         (B, 1, H, W) guess of each label's index, and `init` the `.state` of an earlier result.
         """
         iteration = self._set_up(cost, lam, bound, weights)
-        state, _ = self._run(iteration, iteration.start(init, _checked_start(start, cost)))
+        state = self._run(iteration, iteration.start(init, _checked_start(start, cost))).state
         return iteration.probabilities(state).to(cost.dtype)
 
     @one_operation

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from proxtorch.functional import prox_l1, prox_poisson
 from proxtorch.linops import Convolution
+from proxtorch.linops._base import frozen
 from proxtorch.linops._fourier import filtered, power, transfer_function
 
 
@@ -68,8 +69,8 @@ class Blurred(Gaussian):
 
     separable = False
 
-    def __init__(self, z: Tensor, mask: Tensor | None, kernel: Tensor) -> None:
-        super().__init__(z, mask)
+    def __init__(self, z: Tensor, kernel: Tensor) -> None:
+        super().__init__(z, None)
         self.blur = Convolution(kernel)
         self.power = power(transfer_function(kernel, z.shape))
         self.back_projection = self.blur.adjoint(z)
@@ -81,14 +82,17 @@ class Blurred(Gaussian):
         return filtered(x + step * self.back_projection, 1 / (1 + step * self.power))
 
 
-class BlurredAndMasked(Blurred):
-    """No transform diagonalises a blur with missing pixels, so the term is linearised."""
+class LinearisedBlur(Gaussian):
+    """The same with missing pixels or a reflecting border, which no transform diagonalises."""
 
-    separable = True
+    def __init__(self, z: Tensor, mask: Tensor | None, kernel: Tensor, reflects: bool) -> None:
+        super().__init__(z, mask)
+        self.blur = frozen(Convolution(kernel, boundary="reflect" if reflects else "periodic"), z)
+        bound = self.blur.norm_bound(z[:1]) if reflects else kernel.abs().sum(dim=(-2, -1))
+        self.curvature = bound.amax().square() if len(z) else 0.0
 
-    def __init__(self, z: Tensor, mask: Tensor, kernel: Tensor) -> None:
-        super().__init__(z, mask, kernel)
-        self.curvature = kernel.abs().sum(dim=(-2, -1)).amax().square()
+    def misfit(self, u: Tensor) -> Tensor:
+        return super().misfit(self.blur._apply_to(u))
 
     def add_gradient(self, gradient: Tensor, u: Tensor) -> Tensor:
         misfit = self.mask * (self.blur._apply_to(u) - self.z)
@@ -101,7 +105,11 @@ class BlurredAndMasked(Blurred):
 DATA_TERMS = {"gaussian": Gaussian, "poisson": Poisson, "l1": Impulse}
 
 
-def make_data_term(name: str, z: Tensor, mask: Tensor | None, blur: Tensor | None) -> Gaussian:
+def make_data_term(
+    name: str, z: Tensor, mask: Tensor | None, blur: Tensor | None, reflects: bool
+) -> Gaussian:
     if blur is None:
         return DATA_TERMS[name](z, mask)
-    return Blurred(z, None, blur) if mask is None else BlurredAndMasked(z, mask, blur)
+    if mask is None and not reflects:
+        return Blurred(z, blur)
+    return LinearisedBlur(z, mask, blur, reflects)

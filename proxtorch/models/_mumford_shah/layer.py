@@ -9,6 +9,7 @@ from torch import Tensor
 
 from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
 from proxtorch._library import one_operation
+from proxtorch.models._frame import Frame, check_boundary
 from proxtorch.models._image_model import ImageModel, narrowed
 from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed
 from proxtorch.models._mumford_shah.data_terms import DATA_TERMS, make_data_term
@@ -53,8 +54,10 @@ class MumfordShah(ImageModel):
         eps: The parameter of the first two penalties.
         data_term: L. `"gaussian"` is ½‖u − z‖², `"poisson"` the Kullback-Leibler divergence, and
             `"l1"`, for impulse noise, ‖u − z‖₁.
-        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, with periodic borders. It needs
-            the Gaussian data term.
+        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, as `Convolution` takes it. It
+            needs the Gaussian data term.
+        boundary: What that blur saw beyond the border: `"periodic"`, `"reflect"`, or `"unknown"`,
+            which estimates it too and is right for a photograph.
         shared_edges: Whether the channels have one set of edges or one each.
         initial_edges: The value in [0, 1] that e starts from. The problem is not convex, so it
             matters: 0 suits photographs, and 1, the paper's start, suits cartoon-like images.
@@ -69,6 +72,8 @@ class MumfordShah(ImageModel):
     lam: Tensor
     beta: Tensor
     blur: Tensor
+    #: A layer that format 1 pickled whole has none of its own.
+    boundary = "periodic"
 
     def __init__(
         self,
@@ -79,6 +84,7 @@ class MumfordShah(ImageModel):
         eps: float = 0.2,
         data_term: str = "gaussian",
         blur: Tensor | None = None,
+        boundary: str = "periodic",
         shared_edges: bool = True,
         initial_edges: float = 0.0,
         solver: str = "slpam",
@@ -97,6 +103,8 @@ class MumfordShah(ImageModel):
         self.penalty, self.eps, self.data_term = penalty, float(eps), data_term
         self.shared_edges, self.initial_edges, self.solver = shared_edges, initial_edges, solver
         self._add_weights(learn, lam=(lam, NONNEGATIVE), beta=(beta, NONNEGATIVE))
+        check_boundary(boundary, blur)
+        self.boundary = boundary
         if blur is not None:
             check_blur(blur)
             if data_term != "gaussian":
@@ -132,8 +140,8 @@ class MumfordShah(ImageModel):
         `lam` and `beta` replace the layer's: scalars, (B,) or (B, 1, H, W). `mask` broadcasts to z
         and is false at missing pixels. `init` is the `.state` of an earlier result.
         """
-        state, _ = self._run(*self._set_up(z, lam, beta, mask, init))
-        return state[0].to(z.dtype)
+        state = self._run(*self._set_up(z, lam, beta, mask, init)).state
+        return self._frame(z).crop(state[0]).to(z.dtype)
 
     @one_operation
     def solve(
@@ -149,7 +157,7 @@ class MumfordShah(ImageModel):
     ) -> MumfordShahResult:
         """Like calling the layer, with the edges and diagnostics."""
         fields = self._solve(*self._set_up(z, lam, beta, mask, init), history, callback)
-        u, e = fields["state"]
+        u, e = map(self._frame(z).crop, fields["state"])
         return MumfordShahResult(x=u.to(z.dtype), edges=e.to(z.dtype), **narrowed(fields, z))
 
     def _set_up(
@@ -168,10 +176,12 @@ class MumfordShah(ImageModel):
         if self.iterations is None:
             z = with_enough_digits(z, filled)
             filled, mask = filled.to(z), None if mask is None else mask.to(z)
-        lam = self._weight_for("lam", lam, z, filled)
-        beta = self._weight_for("beta", beta, z, filled)
+        frame = self._frame(z)
+        lam = frame.extend_map(self._weight_for("lam", lam, z, filled), z)
+        beta = frame.extend_map(self._weight_for("beta", beta, z, filled), z)
+        z, mask, filled = frame.zeros_around(z), frame.known(mask, z), frame.extend(filled)
         blur = blur_for(self.blur, z) if "blur" in self._ranges else None
-        data = make_data_term(self.data_term, z, mask, blur)
+        data = make_data_term(self.data_term, z, mask, blur, self.boundary == "reflect")
         gain: Number = 1.0
         if self.iterations is None and blur is not None:
             gain = _unusual_gain(blur)
@@ -195,6 +205,9 @@ class MumfordShah(ImageModel):
         if self.solver == "palm":
             return PalmIteration(problem), start
         return EdgeDescent(problem), start
+
+    def _frame(self, z: Tensor) -> Frame:
+        return Frame.around(z, self.blur) if self.boundary == "unknown" else Frame()
 
     def _cold_start(self, z: Tensor) -> State:
         u = median_3x3(z) if self.data_term == "l1" else z

@@ -12,8 +12,9 @@ from proxtorch._library import one_operation
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import LinearOperator, NonlocalGraph
+from proxtorch.models._frame import Frame
 from proxtorch.models._image_model import narrowed
-from proxtorch.models._inputs import weight_map
+from proxtorch.models._inputs import check_image, weight_map
 from proxtorch.models._nltv import objectives, presets
 from proxtorch.models._nltv.descent import BallDescent, Descent
 from proxtorch.models._nltv.norms import GraphNorms
@@ -61,7 +62,9 @@ class NLTV(Restoration):
         similarity: Builds the graph from a guide. The default guide is a total variation estimate.
         noise: The noise level that sets that estimate's weight and a missing bandwidth. By default
             it is `sigma`, or else estimated from z.
-        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, with periodic borders.
+        blur: A kernel of shape (h, w) or (C, h, w) that blurred z, as `Convolution` takes it.
+        boundary: What that blur saw beyond the border: `"periodic"`, `"reflect"`, or `"unknown"`,
+            which estimates it too and is right for a photograph.
         operator: A, for any other degradation.
         value_range: (low, high), to keep the result within.
         splitting: How `bound` is imposed: `"epigraphical"`, or by `"direct"` projection.
@@ -84,6 +87,7 @@ class NLTV(Restoration):
         similarity: PatchSimilarity | None = None,
         noise: float | None = None,
         blur: Tensor | None = None,
+        boundary: str = "periodic",
         operator: LinearOperator | None = None,
         value_range: tuple[float, float] | None = None,
         splitting: str = "epigraphical",
@@ -120,7 +124,7 @@ class NLTV(Restoration):
             noise,
         )
         self._add_weights(learn, **{self._form: (weight, _FORMS[self._form])})
-        self._add_degradation("gaussian", blur, operator, value_range)
+        self._add_degradation("gaussian", blur, operator, value_range, boundary)
         if penalty in _DIVERGENCES and self.value_range and self.value_range[1] <= 0:
             raise ValueError(f"value_range must reach above 0 for {penalty!r}, got {value_range}")
 
@@ -158,8 +162,8 @@ class NLTV(Restoration):
         (B, 1, H, W) map. `mask` broadcasts to z and is false at missing pixels. Give a `guide` to
         build the graph from, or a `graph`. `init` is the `.state` of an earlier result.
         """
-        iteration, start, _ = self._set_up(z, mask, guide, graph, init, weight)
-        return _image(iteration, self._run(iteration, start)[0]).to(z.dtype)
+        iteration, start, _, frame = self._set_up(z, mask, guide, graph, init, weight)
+        return frame.crop(_image(iteration, self._run(iteration, start).state)).to(z.dtype)
 
     @one_operation
     def solve(
@@ -175,14 +179,14 @@ class NLTV(Restoration):
         **weight: Number | None,
     ) -> NLTVResult:
         """Like calling the layer, with the graph and diagnostics."""
-        iteration, start, graph = self._set_up(z, mask, guide, graph, init, weight)
+        iteration, start, graph, frame = self._set_up(z, mask, guide, graph, init, weight)
         fields = self._solve(iteration, start, history, callback)
         if self._form == "sigma" and self.solver != "auto":
             factor = self._objective_factor(self._observe(z, mask)).flatten()
             fields |= {
                 k: fields[k] / factor for k in ("energy", "history") if fields[k] is not None
             }
-        x = _image(iteration, fields["state"]).to(z.dtype)
+        x = frame.crop(_image(iteration, fields["state"])).to(z.dtype)
         return NLTVResult(x=x, graph=graph, **narrowed(fields, z))
 
     @one_operation
@@ -209,6 +213,9 @@ class NLTV(Restoration):
             estimate = PrimalDual(seen, GradientNorms(lam, (1.0, 1.0), True, True))
             guide = unroll(estimate, estimate.start(None), presets.guide_steps(seen), None)[0]
             guide = guide.to(seen.given_dtype)
+        elif any(seen.frame):
+            check_image("guide", guide)
+            guide = seen.frame.extend(guide)
         has_own = "bandwidth" in self.similarity._ranges
         return self.similarity(guide, bandwidth=None if has_own else presets.bandwidth(seen, noise))
 
@@ -220,7 +227,7 @@ class NLTV(Restoration):
         graph: NonlocalGraph | None,
         init: State | None,
         weights: dict[str, Number | None],
-    ) -> tuple[Iteration, State, NonlocalGraph]:
+    ) -> tuple[Iteration, State, NonlocalGraph, Frame]:
         for name in weights.keys() - {self._form}:
             raise TypeError(f"unexpected argument {name}: this layer's weight is {self._form}")
         weight = (
@@ -234,13 +241,12 @@ class NLTV(Restoration):
             raise TypeError("pass either guide, an image, or graph, a NonlocalGraph")
         graph._check_fits(seen.start)
         if self._form == "sigma":
-            seen = NoiseBall(
-                z, mask, seen.operator, self.value_range, weight, self.iterations is None
-            )
+            is_exact = self.iterations is None
+            seen = NoiseBall(z, mask, seen.operator, self.value_range, weight, is_exact, seen.frame)
         elif self._form == "lam":
-            weight = self._weight_for("lam", weights.get("lam"), seen.start, seen.filled)
+            weight = self._weight_on(seen, "lam", weights.get("lam"))
         edges = NonlocalGraph(graph.neighbours, graph.weights.to(seen.start))
-        return *self._iteration(seen, edges, weight, init), graph
+        return *self._iteration(seen, edges, weight, init), graph, seen.frame
 
     def _iteration(
         self, seen: Observation, graph: NonlocalGraph, weight: Number, init: State | None

@@ -5,18 +5,22 @@ from torch import Tensor
 from proxtorch._checks import (
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
+    Number,
     check_choice,
 )
-from proxtorch._snapshot import snapshot
 from proxtorch.linops import Convolution, LinearOperator
+from proxtorch.linops._base import frozen
+from proxtorch.models._frame import Frame, check_boundary
 from proxtorch.models._image_model import ImageModel
-from proxtorch.models._inputs import check_blur
+from proxtorch.models._inputs import check_blur, check_image
 from proxtorch.models._restoration.data_terms import DATA_TERMS
 from proxtorch.models._restoration.observation import Observation
 
 
 class Restoration(ImageModel):
     lam: Tensor
+    #: A layer that format 1 pickled whole has none of its own.
+    boundary = "periodic"
 
     def _add_degradation(
         self,
@@ -24,7 +28,9 @@ class Restoration(ImageModel):
         blur: Tensor | None,
         operator: LinearOperator | None,
         value_range: tuple[float, float] | None,
+        boundary: str,
     ) -> None:
+        check_boundary(boundary, blur)
         check_choice("data_term", data_term, DATA_TERMS)
         if operator is not None and not isinstance(operator, LinearOperator):
             raise TypeError(
@@ -37,8 +43,9 @@ class Restoration(ImageModel):
                 raise ValueError(
                     "pass blur or operator; for both, use operator @ Convolution(blur)"
                 )
-            operator = Convolution(blur)
-        self.data_term, self.operator = data_term, operator
+            # An unknown border becomes a frame of missing pixels around z.
+            operator = Convolution(blur, boundary=boundary.replace("unknown", "periodic"))
+        self.data_term, self.operator, self.boundary = data_term, operator, boundary
         self.value_range = None if value_range is None else _checked_range(value_range)
 
     def _backward_tol(self) -> float:
@@ -46,8 +53,22 @@ class Restoration(ImageModel):
         return self.backward_tol or self.tol**0.6
 
     def _observe(self, z: Tensor, mask: Tensor | None, dims: int = 2) -> Observation:
-        operator, is_exact = snapshot(self.operator), self.iterations is None
-        return Observation(z, mask, dims, self.data_term, operator, self.value_range, is_exact)
+        check_image("z", z, dims)
+        frame = Frame.around(z, self._blur()) if self.boundary == "unknown" else Frame()
+        problem = self.data_term, frozen(self.operator, z), self.value_range
+        return Observation(z, mask, dims, *problem, self.iterations is None, frame)
+
+    def _weight_on(self, seen: Observation, name: str, given: Number | None) -> Tensor:
+        """A weight as a map for the solution with its frame."""
+        image = seen.frame.crop(seen.start)
+        return seen.frame.extend_map(self._weight_for(name, given, image, seen.filled), image)
+
+    def _blur(self) -> Tensor:
+        assert isinstance(self.operator, Convolution)
+        return self.operator.kernel
+
+    def _arguments_now(self) -> dict[str, object]:
+        return {} if self.boundary == "periodic" else {"blur": self._blur(), "operator": None}
 
 
 def _checked_range(ends: tuple[float, float]) -> tuple[float, float]:

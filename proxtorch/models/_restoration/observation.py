@@ -12,6 +12,7 @@ from proxtorch.functional import project_l2_ball
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Identity, LinearOperator
+from proxtorch.models._frame import Frame
 from proxtorch.models._inputs import check_counts, observed
 from proxtorch.models._restoration.data_terms import DATA_TERMS
 from proxtorch.models._starts import fill_missing
@@ -35,6 +36,7 @@ class Observation:
     """z = noise(Au) where `known` is 1. Without an `operator`, A is the identity.
 
     `to_tolerance` says that only the solution matters, so the start and the precision are free.
+    Every image here includes the `frame`.
     """
 
     def __init__(
@@ -46,11 +48,14 @@ class Observation:
         operator: LinearOperator | None,
         value_range: tuple[float, float] | None,
         to_tolerance: bool,
+        frame: Frame,
     ) -> None:
-        self.z, mask = observed(z, mask, dims)
-        self.given_dtype = self.z.dtype
+        z, mask = observed(z, mask, dims)
+        self.given_dtype, self.frame = z.dtype, frame
         #: z with its holes filled.
-        self.filled = self.z if mask is None else fill_missing(self.z, mask)
+        self.filled = frame.extend(z if mask is None else fill_missing(z, mask))
+        mask = frame.known(mask, z)
+        self.z = z = frame.zeros_around(z)
         if to_tolerance:
             self.z = with_enough_digits(self.z, self.filled)
             self.filled = self.filled.to(self.z)
@@ -158,8 +163,10 @@ class NoiseBall(Observation):
         value_range: tuple[float, float] | None,
         sigma: Number,
         to_tolerance: bool,
+        frame: Frame,
     ) -> None:
-        super().__init__(z, mask, 2, "gaussian", operator or Identity(), value_range, to_tolerance)
+        operator = operator or Identity()
+        super().__init__(z, mask, 2, "gaussian", operator, value_range, to_tolerance, frame)
         count = total(self.known.expand_as(self.z))
         self.radius = as_per_sample("sigma", (sigma, POSITIVE), self.z) * count.sqrt()
 

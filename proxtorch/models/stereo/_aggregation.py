@@ -37,7 +37,8 @@ class _Spread(torch.autograd.Function):
             return kernels.spread(x, links.to(x.dtype), dim)
         # With `dim` first, each step of the recursion is on one block of memory.
         total = x.movedim(dim, 0).clone(memory_format=torch.contiguous_format)
-        lines, ties = total.unbind(), links.movedim(dim, 0).contiguous()
+        # An exported program may track gradients here, and could not write to `unbind`'s views.
+        lines, ties = [total[k] for k in range(len(total))], links.movedim(dim, 0).contiguous()
         for k, tie in enumerate(ties.unbind()):
             lines[k + 1].addcmul_(lines[k], tie)
         # The way back adds what lies beyond, less the echo of what the way there passed on.

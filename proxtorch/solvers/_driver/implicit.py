@@ -94,6 +94,8 @@ def _plain_pullback(
 def _fused_pullback(
     compiled: Compiled, fused: Fused, solution: State, adjoint: Callable[[Transposes, State], State]
 ) -> Pullback:
+    solution = packed(solution)  # The plain path may have left it with other strides.
+
     def pullback(grad: State) -> list[Tensor | None]:
         following = Stepper(compiled, solution).advance().state
         scratch, depth = cycle(buffer_pool(solution, 2)), fused.depth()

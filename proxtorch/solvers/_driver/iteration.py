@@ -1,7 +1,7 @@
 """What an algorithm states about itself, and what an observer sees of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -26,6 +26,10 @@ class Iteration(ABC):
     certifies = False
     #: How often the residual is computed in plain PyTorch before it is thought worth compiling.
     plain_looks = 0
+    #: Each makes the iteration for one of the first steps, in which a schedule has other weights.
+    prelude: Sequence[Callable[[], "Iteration"]] = ()
+    #: The steps to take where the user has fixed none, if it has no solution to run to.
+    own_length: int | None = None
 
     @abstractmethod
     def step(self, state: State, k: Step) -> State:

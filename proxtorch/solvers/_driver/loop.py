@@ -100,7 +100,7 @@ def run_to_tolerance(
     counts = torch.zeros(len(like), dtype=torch.long, device=like.device)
     residuals = like.new_full((len(like),), torch.inf)
     stopped = torch.zeros_like(counts, dtype=torch.bool)
-    for steps in _looks(iteration, max_iter):
+    for steps in _looks(iteration, stepper.steps, max_iter):
         progress = stepper.advance_to(steps, callback)
         least = stepper.compiled.least_residual(stepper.previous, stepper.state)
         if least is not None and steps < max_iter and (stopped | (least > tol)).all():
@@ -118,9 +118,9 @@ def run_to_tolerance(
     return counts, residuals
 
 
-def _looks(iteration: Iteration, max_iter: int) -> Iterator[int]:
+def _looks(iteration: Iteration, first: int, max_iter: int) -> Iterator[int]:
     """When to test the residual. The first look lets a warm start at the solution end at once."""
-    steps = 0 if iteration.certifies else 1
+    steps = first if iteration.certifies else first + 1
     while steps < max_iter:
         yield steps
         steps += iteration.check_every - steps % iteration.check_every

@@ -1,7 +1,8 @@
 """The base of every solver and model: the options, and the choice among the three ways to run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from proxtorch._checks import POSITIVE, check_count, check_dense, check_finite
 from proxtorch._context import wants_shapes_only
 from proxtorch._gate import gathered
+from proxtorch._snapshot import snapshot
 from proxtorch._warnings import ConvergenceWarning, warn
 from proxtorch._weights import Weighted
 from proxtorch.solvers._driver.dispatch import Compiled
@@ -38,12 +40,26 @@ class Result:
     history: Tensor | None = field(repr=False)
 
 
+class Outcome(NamedTuple):
+    state: State
+    #: Each sample's step count and residual, if it was run to a tolerance.
+    steps: Tensor | None = None
+    residual: Tensor | None = None
+
+
+#: From an iteration, its start and a callback to the final state.
+Steering = Callable[[Iteration, State, Callback | None], State]
+
+
 class Solver(Weighted):
     """Runs exactly `iterations` steps, or else until each sample's residual is within `tol`.
 
     Gradients go through the steps in the first case. In the second they are implicit, and their
     linear system is solved to the relative residual `backward_tol`, by default `tol`.
     """
+
+    #: What takes the steps in the driver's place, in a copy that `Unrolled` has made.
+    _steering: Steering | None = None
 
     def __init__(
         self, iterations: int | None, tol: float, max_iter: int, backward_tol: float | None
@@ -63,21 +79,46 @@ class Solver(Weighted):
         if self.backward_tol is not None:
             POSITIVE.check("backward_tol", self.backward_tol)
 
-    def _run(
-        self, iteration: Iteration, start: State, callback: Callback | None = None
-    ) -> tuple[State, tuple[Tensor, Tensor] | None]:
-        """The final state and, if run to a tolerance, the step counts and residuals."""
+    def _steered(self, steering: Steering) -> Self:
+        """A copy that sets a problem up and reads its answer, but leaves the steps to another."""
+        copy = snapshot(self)
+        copy._steering = steering
+        return copy
+
+    def _iteration_for(self, *inputs: object, **options: object) -> tuple[Iteration, State]:
+        """The iteration that a call with these arguments would run, and its start."""
+        found = []
+
+        def stay(iteration: Iteration, start: State, callback: Callback | None) -> State:
+            found.append((iteration, start))
+            return start
+
+        self._steered(stay).forward(*inputs, **options)
+        return found[0]
+
+    def _fixed_steps(self, iteration: Iteration) -> int | None:
+        return iteration.own_length if self.iterations is None else self.iterations
+
+    def _run(self, iteration: Iteration, start: State, callback: Callback | None = None) -> Outcome:
+        if self._steering is not None:
+            return Outcome(self._steering(iteration, start, callback))
         self._check_options()
         if wants_shapes_only():
-            return unroll(iteration, start, 1, None), None
-        if self.iterations is not None:
-            return unroll(iteration, start, self.iterations, callback), None
-        stepper = Stepper(Compiled(iteration, start), start)
-        report = run_to_tolerance(stepper, self.tol, self.max_iter, callback)
-        self._warn_unless_converged(report[1])
+            return Outcome(unroll(iteration, start, 1, None))
+        steps = self._fixed_steps(iteration)
+        prelude = iteration.prelude[: self.max_iter - 1 if steps is None else steps]
+        for k, make in enumerate(prelude):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and steps is not None):
+                start = unroll(make(), start, 1, callback, first=k)
+        if steps is not None:
+            return Outcome(unroll(iteration, start, steps - len(prelude), callback, len(prelude)))
+        stepper = Stepper(Compiled(iteration, start), start, len(prelude))
+        counts, residual = run_to_tolerance(stepper, self.tol, self.max_iter, callback)
+        self._warn_unless_converged(residual)
         # A copy if no step was taken, as the state is then the caller's.
         state = stepper.state if stepper.steps else tuple(x.clone() for x in stepper.state)
-        return attach_gradient(iteration, state, self._backward_tol(), self.max_iter), report
+        state = attach_gradient(iteration, state, self._backward_tol(), self.max_iter)
+        return Outcome(state, counts, residual)
 
     def _backward_tol(self) -> float:
         return self.backward_tol or self.tol
@@ -94,19 +135,19 @@ class Solver(Weighted):
             if callback is not None:
                 callback(progress)
 
-        state, report = self._run(iteration, start, record if history else callback)
-        if report is None:
-            steps = self.iterations or 0
+        state, counts, residual = self._run(iteration, start, record if history else callback)
+        if residual is None:
+            steps = self._fixed_steps(iteration) or 0
             with torch.no_grad():
                 stepper = Stepper(Compiled(iteration, state), state, steps)
                 residual = (
                     stepper.progress() if iteration.certifies else stepper.advance()
                 ).residual
-            report = torch.full_like(residual, steps, dtype=torch.long), residual
+            counts = torch.full_like(residual, steps, dtype=torch.long)
         return {
-            "iterations": report[0],
-            "converged": report[1] <= self.tol,
-            "residual": report[1],
+            "iterations": counts,
+            "converged": residual <= self.tol,
+            "residual": residual,
             "energy": iteration.energy(state),
             "state": state,
             "history": torch.stack(energies) if history else None,

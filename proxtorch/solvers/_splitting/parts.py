@@ -6,9 +6,8 @@ from torch import Tensor
 
 from proxtorch._batch import lead
 from proxtorch._checks import Number
-from proxtorch._context import is_concrete
-from proxtorch._snapshot import snapshot
-from proxtorch.linops import Identity, LinearOperator
+from proxtorch.linops import Identity
+from proxtorch.linops._base import frozen
 from proxtorch.terms import Composed, ConvexSet, Denoiser, Scaled, Sum, Term, Translated
 from proxtorch.terms._sum import unscaled
 
@@ -31,16 +30,13 @@ class Zero(Term):
 
 def bind(objective: Term, z: Tensor) -> tuple[Term, Tensor]:
     """A copy of the objective with z for each `INPUT`, and the start that z suggests."""
-    bound = snapshot(objective)
+    bound = frozen(objective, z)
     operators = [
         term.operator
         for term in bound.modules()
         if isinstance(term, Composed) and any(getattr(t, "_awaited", 0) for t in term.modules())
     ]
     for term in bound.modules():
-        # The symbolic sizes of torch.compile cannot be keys.
-        if isinstance(term, LinearOperator) and is_concrete(z):
-            term._shapes = {}
         for name, allowed in getattr(term, "_awaited", {}).items():
             allowed.check(f"z, as {type(term).__name__}'s {name},", z)
             term._buffers[name], term._ranges[name] = z, allowed  # type: ignore[operator]

@@ -65,7 +65,7 @@ class SplittingSolver(Solver):
         tells the variable's shape. `init` is the `.state` of an earlier result.
         """
         iteration = self._set_up(z, start)
-        state, _ = self._run(self._tuned(iteration), warm_start(init, iteration.start()))
+        state = self._run(self._tuned(iteration), warm_start(init, iteration.start())).state
         return iteration.problem.solution(state[iteration.answer]).to(z.dtype)
 
     @one_operation

@@ -174,7 +174,7 @@ class ContinuousDisparity(Solver):
         """
         scene, u = self._scene(left, right, views, start, valid)
         u, _ = self._refine(
-            scene, u, {"lam": lam, "beta": beta}, init, lambda *run: self._run(*run)[0]
+            scene, u, {"lam": lam, "beta": beta}, init, lambda *run: self._run(*run).state
         )
         return u.to(left.dtype)
 
