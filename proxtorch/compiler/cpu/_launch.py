@@ -1,5 +1,6 @@
 """Binding tensors to a schedule, and running it."""
 
+import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from proxtorch.compiler._program import FRONT, GRID, LANES, MIDDLE, Operand
 from proxtorch.compiler.cpu import _machine
 from proxtorch.compiler.cpu._driver import write_task, write_worker
 from proxtorch.compiler.cpu._lags import find_lags
-from proxtorch.compiler.cpu._schedule import Schedule, ring_bytes, set_strides
+from proxtorch.compiler.cpu._schedule import Schedule, ring_bytes, set_strides, sizes_of
 from proxtorch.compiler.cpu._tables import BUFFER_WORDS, JOB_WORDS, Job
 
 #: The rings of one thread should fit in a core's own cache, beside the rows that stream through.
@@ -56,7 +57,7 @@ def depth(chain_of: Callable[[int], Chain]) -> int:
     steps = 1
     while steps < MOST_STEPS:
         chain = chain_of(steps + 1)
-        lags, sizes = find_lags(chain), chain.links[0].kernel.space.sizes
+        lags, sizes = find_lags(chain), sizes_of(chain)
         overlap = max(use.ahead + use.before for use in lags.uses)
         if ring_bytes(lags, sizes) > RING_BYTES or overlap > (
             sizes[0] / 8 if lags.wraps else max(sizes[0] / 8, 16)
@@ -102,9 +103,9 @@ class _Launch:
             place = address(x)
             layout.check(x, _CPU)
         if not (is_own or x.is_contiguous()):
-            lanes = layout.along[LANES]
-            if lanes is not None and x.stride(lanes) != layout.lane_stride:
-                return self.bind(slot, x.detach().contiguous())
+            dims = [layout.along[axis] for axis in (MIDDLE, LANES)[not self._schedule.joined :]]
+            if any(d is not None and x.stride(d) != math.prod(x.shape[d + 1 :]) for d in dims):
+                return self.bind(slot, _compact(x.detach(), dims))
             set_strides(job, slot, layout, x.stride())
             self._strided.add(slot)
         elif slot in self._strided:
@@ -126,6 +127,13 @@ class _Launch:
         scratch = _scratch(tasks * schedule.scratch_bytes)
         job[_SCRATCH] = scratch.address
         run_tasks(self._task, self._worker, job.buffer_info()[0], tasks)
+
+
+def _compact(x: Tensor, dims: Sequence[int | None]) -> Tensor:
+    """A copy that is contiguous from the first of these dimensions on. Repeats stay unwritten."""
+    first = min(d for d in dims if d is not None)
+    once = tuple(slice(None if stride else 1) for stride in x.stride()[:first])
+    return x[once].clone(memory_format=torch.contiguous_format).expand(x.shape)
 
 
 class _Scratch(NamedTuple):

@@ -34,6 +34,8 @@ class Columns(NamedTuple):
     first: Value
     places: Value | None = None
     valid: Value | None = None
+    #: If the lines are joined, each lane's column in its own line.
+    in_line: Value | None = None
 
 
 class _Slice(NamedTuple):
@@ -44,15 +46,28 @@ class _Slice(NamedTuple):
 
 
 class Memory:
-    """It finds the rows once, and then each line along the middle axis with `move_to`."""
+    """It finds the rows once, and then each line along the middle axis with `move_to`.
 
-    def __init__(self, code: Function, program: Program, stage: Stage, lanes: int) -> None:
+    Lines that are `joined` count as one long line, along which both axes' moves go.
+    """
+
+    def __init__(
+        self, code: Function, program: Program, stage: Stage, lanes: int, joined: bool
+    ) -> None:
         self.code, self.operands, self.lanes = code, program.operands, lanes
         self.given = given = Arguments(*code.arguments)
         self.sizes = [given.job.word(field) for field in (Job.ROWS, Job.MIDDLE, Job.COLUMNS)]
         self.width = self.sizes[LANES].convert("trunc", "i32").spread(lanes)
+        #: The axes whose moves go along the vectors.
+        self.along_lanes = (MIDDLE, LANES) if joined else (LANES,)
+        self._length = given.job.word(Job.LINE_LENGTH)
+        self._lengths = self._length.convert("trunc", "i16").spread(lanes)
+        self._line_columns = given.job.word(Job.LINE_COLUMNS) if joined else None
         self._place, self._zeros = [given.row, given.row.like(0)], given.job.word(Job.ZEROS)
-        reads, writes = list(map(_of_line, stage.reads)), [store.access for store in stage.stores]
+        reads, writes = (
+            list(map(self._of_line, stage.reads)),
+            [store.access for store in stage.stores],
+        )
         numbers = {k: given.wiring.word(k) for k in sorted({x.operand for x in reads + writes})}
         self._records = {
             k: given.job + (n * BUFFER_WORDS + JOB_WORDS) * 8 for k, n in numbers.items()
@@ -89,6 +104,33 @@ class Memory:
     def inside(self, move: Move) -> Value:
         """For a move along the rows or the middle axis."""
         return (self._place[move.axis] + move.by).is_below(self.sizes[move.axis])
+
+    def distance(self, move: Move) -> Value:
+        """How many columns a move along the vectors goes."""
+        return self._length * move.by if move.axis == MIDDLE else self._length.like(move.by)
+
+    def columns(self, first: Value, is_inner: bool) -> Columns:
+        in_line = self._line_columns and (self._line_columns + first * 2).load(
+            Type("i16", self.lanes)
+        )
+        if is_inner:
+            return Columns(first, in_line=in_line)
+        places = first.convert("trunc", "i32").spread(self.lanes)
+        places += self.code.constant(places.type, range(self.lanes))
+        return Columns(first, places, places < self.width, in_line)
+
+    def lanes_inside(self, move: Move, at: Columns) -> Value | None:
+        """For a move along the vectors. It is None where all are sure to be."""
+        if at.in_line is not None and move.axis == LANES:
+            return at.in_line >= -move.by if move.by < 0 else at.in_line < self._lengths - move.by
+        if at.places is None:
+            return None
+        by = self.distance(move).convert("trunc", "i32").spread(self.lanes)
+        return (at.places + by).is_below(self.width)
+
+    def _of_line(self, access: Access) -> Access:
+        moves = (move for move in access.moves if move.axis not in self.along_lanes)
+        return access._replace(moves=tuple(moves))
 
     def _slice(self, access: Access, has_rows: bool) -> _Slice:
         move, record = _along(access, FRONT), self._records[access.operand]
@@ -128,7 +170,7 @@ class Memory:
 
     def _places(self, access: Access, first: Value) -> Value:
         """The address of the vector that starts at this column, or of each of its lanes."""
-        operand, line = self.operands[access.operand], self._addresses[_of_line(access)]
+        operand, line = self.operands[access.operand], self._addresses[self._of_line(access)]
         if not operand.is_strided:
             return line + first * operand.dtype.itemsize
         columns = first.spread(self.lanes)
@@ -139,21 +181,22 @@ class Memory:
         """A scalar if there are no columns."""
         dtype = self.operands[access.operand].dtype
         if at is None:
-            value = self._addresses[_of_line(access)].load(Type(_STORED[dtype]))
+            value = self._addresses[self._of_line(access)].load(Type(_STORED[dtype]))
         else:
             value = self._load_vector(access, at, Type(_STORED[dtype], self.lanes))
         return value.compare("ne", 0) if dtype == torch.bool else value
 
     def _load_vector(self, access: Access, at: Columns, kind: Type) -> Value:
-        _, by, wraps = _along(access, LANES) or Move(LANES, 0, wraps=False)
-        value = self.code.constant(kind, 0)
-        if at.places is None or at.valid is None:
-            return _masked_load(self._places(access, at.first + by), None, value)
-        near = (at.places + by).is_below(self.width) & at.valid if by else at.valid
-        value = _masked_load(self._places(access, at.first + by), near, value)
-        if not wraps:
+        moves = [move for move in access.moves if move.axis in self.along_lanes]
+        first, near = at.first, at.valid
+        for move in moves:
+            first += self.distance(move)
+            if inside := self.lanes_inside(move, at):
+                near = near & inside if near else inside
+        value = _masked_load(self._places(access, first), near, self.code.constant(kind, 0))
+        if not (at.valid and near and moves and moves[0].wraps):
             return value
-        far = at.first + by - self.sizes[LANES] if by > 0 else at.first + by + self.sizes[LANES]
+        far = first - self.sizes[LANES] if moves[0].by > 0 else first + self.sizes[LANES]
         return _masked_load(self._places(access, far), at.valid & ~near, value)
 
     def store(self, store: Store, value: Value, at: Columns) -> None:
@@ -187,10 +230,6 @@ class Memory:
 
 def _along(access: Access, axis: int) -> Move | None:
     return next((move for move in access.moves if move.axis == axis), None)
-
-
-def _of_line(access: Access) -> Access:
-    return access._replace(moves=tuple(move for move in access.moves if move.axis != LANES))
 
 
 def cast(x: Value, element: str) -> Value:

@@ -8,14 +8,40 @@ from functools import cache
 import numpy as np
 import torch
 
-from proxtorch.compiler._kernel import Chain, Layout
-from proxtorch.compiler._program import GRID, Program
+from proxtorch.compiler._kernel import Chain, Kernel, Layout
+from proxtorch.compiler._program import FRONT, GRID, LANES, MIDDLE, Program
 from proxtorch.compiler.cpu._lags import Lags, Ring, find_lags
 from proxtorch.compiler.cpu._machine import Target, addresses
 from proxtorch.compiler.cpu._stage import write_stage
 from proxtorch.compiler.cpu._tables import BUFFER_WORDS, JOB_WORDS, PLANE_STRIDES, Buffer, Job
 
 _LINE = 64
+# Lines up to this long would spend most of their time on their set-up and their borders.
+_NARROW = 64
+
+
+def joins_lines(chain: Chain) -> bool:
+    """Whether each plane is taken as one long line, which fills the lanes at any width."""
+    _, middle, columns = chain.links[0].kernel.space.sizes[: len(GRID)]
+    is_narrow = 1 < columns <= _NARROW and 1 < middle < 1 << 16
+    return is_narrow and all(map(_can_join, {link.kernel for link in chain.links}))
+
+
+def _can_join(kernel: Kernel) -> bool:
+    for layout in (*kernel.sources, *kernel.targets):
+        middle, lanes = layout.along[MIDDLE], layout.along[LANES]
+        if middle is None or lanes is None:
+            continue
+        if math.prod(layout.shape[middle + 1 :]) != layout.shape[lanes]:
+            return False
+    reads = (access for stage in kernel.program.stages for access in stage.reads)
+    is_even = all(x.grid[MIDDLE] == x.grid[LANES] for x in kernel.program.operands)
+    return is_even and not any(move.wraps and move.axis != FRONT for x in reads for move in x.moves)
+
+
+def sizes_of(chain: Chain) -> tuple[int, ...]:
+    rows, middle, columns, *outer = sizes = chain.links[0].kernel.space.sizes
+    return (rows, 1, middle * columns, *outer) if joins_lines(chain) else sizes
 
 
 def pitch(columns: int, itemsize: int) -> int:
@@ -35,11 +61,13 @@ def ring_bytes(lags: Lags, sizes: Sequence[int]) -> int:
 
 
 @cache
-def _compiled(program: Program, target: Target) -> list[int]:
+def _compiled(program: Program, target: Target, joined: bool) -> list[int]:
     kinds = {operand.dtype for operand in program.operands if all(operand.grid[-1:])}
     lanes = target.lanes // (1 if torch.float32 in kinds else 2)
     stages = enumerate(program.stages)
-    return addresses([write_stage(f"stage{k}", program, s, lanes) for k, s in stages], target)
+    return addresses(
+        [write_stage(f"stage{k}", program, s, lanes, joined) for k, s in stages], target
+    )
 
 
 def set_strides(job: "array[int]", slot: int, layout: Layout, strides: Sequence[int]) -> None:
@@ -54,8 +82,11 @@ class Schedule:
     """All of a launch that does not depend on its tensors."""
 
     def __init__(self, chain: Chain, target: Target) -> None:
-        lags, sizes = find_lags(chain), chain.links[0].kernel.space.sizes
-        rows, middle, columns, *outer = sizes
+        lags, self.joined = find_lags(chain), joins_lines(chain)
+        rows, middle, columns, *outer = sizes_of(chain)
+        length = chain.links[0].kernel.space.sizes[LANES]
+        places = np.arange(columns + target.lanes if self.joined else 0)
+        self._line_columns = (places % length).astype(np.int16)
         #: Those of the slots that tensors are bound to.
         self.layouts: dict[int, Layout] = {}
         for kernel, slots in chain.links:
@@ -64,7 +95,7 @@ class Schedule:
         self._wirings = [array("q", use.buffers) for use in lags.uses]
         self._calls = array("q")
         for use, wiring in zip(lags.uses, self._wirings, strict=True):
-            function = _compiled(use.program, target)[use.number]
+            function = _compiled(use.program, target, self.joined)[use.number]
             self._calls.extend([function, wiring.buffer_info()[0], use.ahead, use.before])
         # A strided operand steps through these as it does through its own rows.
         row_bytes = pitch(columns * max(x.lane_stride for x in self.layouts.values()), 8)
@@ -76,6 +107,8 @@ class Schedule:
             Job.ROWS: rows,
             Job.MIDDLE: middle,
             Job.COLUMNS: columns,
+            Job.LINE_LENGTH: length,
+            Job.LINE_COLUMNS: self._line_columns.ctypes.data,
             Job.GRIDS: math.prod(outer),
             Job.OUTER_AXES: len(outer),
             Job.CALLS: self._calls.buffer_info()[0],

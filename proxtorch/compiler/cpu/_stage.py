@@ -8,7 +8,7 @@ from itertools import compress
 import torch
 
 from proxtorch.compiler._arithmetic import COMPARISONS
-from proxtorch.compiler._graph import halves, loop_inputs
+from proxtorch.compiler._graph import Move, halves, loop_inputs
 from proxtorch.compiler._program import LANES, MIDDLE, Line, Program, Stage, Store
 from proxtorch.compiler.cpu import _elementary
 from proxtorch.compiler.cpu._ir import Function, Type, Value
@@ -27,20 +27,26 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def write_stage(name: str, program: Program, stage: Stage, lanes: int) -> Function:
+def write_stage(name: str, program: Program, stage: Stage, lanes: int, joined: bool) -> Function:
     """Its arguments are `Arguments`."""
-    writer = _StageWriter(Function(name, len(Arguments._fields)), program, stage, lanes)
-    writer.write_row(program.has_middle)
+    writer = _StageWriter(Function(name, len(Arguments._fields)), program, stage, lanes, joined)
+    writer.write_row(program.has_middle and not joined)
     return writer.code
 
 
 class _StageWriter:
-    def __init__(self, code: Function, program: Program, stage: Stage, lanes: int) -> None:
-        self.code, self.lanes, self.memory = code, lanes, Memory(code, program, stage, lanes)
+    def __init__(
+        self, code: Function, program: Program, stage: Stage, lanes: int, joined: bool
+    ) -> None:
+        self.code, self.lanes = code, lanes
+        self.memory = Memory(code, program, stage, lanes, joined)
         self.operands, self.lines, self.stores = program.operands, stage.lines, stage.stores
         self.uses = Counter(k for line in self.lines for k in line.operands)
         self.uses.update(store.line for store in stage.stores)
-        self.by_column, self.by_line = self._varying(LANES), self._varying(MIDDLE)
+        self.by_column, self.by_line = (
+            self._varying(*self.memory.along_lanes),
+            self._varying(MIDDLE),
+        )
         #: The lines that the vectors need.
         self.wanted = {j for k in self.by_column for j in self.lines[k].operands}
         self.wanted.update(store.line for store in stage.stores)
@@ -50,7 +56,12 @@ class _StageWriter:
                 self.local_reads[self.lines[k].setting.plane].append(k)
         moves = [move for access in stage.reads for move in access.moves]
         moves += [line.setting for line in self.lines if line.op == "inside"]
-        self.reach = [0, *(move.by for move in moves if move.axis == LANES)]
+        axis = self.memory.along_lanes[0]
+        reach = [0, *(move.by for move in moves if move.axis == axis)]
+        #: The vectors within so many columns of either end are at a border.
+        self.before, self.after = (
+            self.memory.distance(Move(axis, by, False)) for by in (-min(reach), max(reach))
+        )
         #: Whether there is a row or a line next to this one.
         self.tests = [k for k in self.wanted - self.by_column if self.lines[k].op == "inside"]
         self.sums = [s for s in stage.stores if not self.operands[s.access.operand].grid[LANES]]
@@ -59,12 +70,12 @@ class _StageWriter:
         # A zero that LLVM cannot see keeps it from giving each address a counter of its own.
         self.zero = self.memory.given.owned >> 1
 
-    def _varying(self, axis: int) -> set[int]:
+    def _varying(self, *axes: int) -> set[int]:
         found: set[int] = set()
         for k, (op, operands, setting, _) in enumerate(self.lines):
             if (
-                (op == "read" and self.operands[setting.operand].grid[axis])
-                or (op == "inside" and setting.axis == axis)
+                (op == "read" and self.operands[setting.operand].grid[axes[-1]])
+                or (op == "inside" and setting.axis in axes)
                 or op == "carried"
                 or not found.isdisjoint(operands)
             ):
@@ -102,11 +113,11 @@ class _StageWriter:
     def _write_line(self, totals: Sequence[Value]) -> list[Value]:
         """Away from every border, the vectors need no masks."""
         code, columns = self.code, self.memory.sizes[LANES]
-        last_inner = columns - (self.lanes + max(self.reach))
+        last_inner = columns - (self.after + self.lanes)
         for k in self.tests:
             last_inner = self.scalars[k].select(last_inner, -1)
         with code.loop(lambda first, *_: first < columns, columns.like(0), *totals) as state:
-            last = (state.now[0] >= -min(self.reach)).select(last_inner, -1)
+            last = (state.now[0] >= self.before).select(last_inner, -1)
             with code.loop(lambda first, *_: first <= last, *state.now) as inner:
                 first, *sums = inner.now
                 inner.following = [first + self.lanes, *self._write_vector(first, sums, True)]
@@ -119,13 +130,9 @@ class _StageWriter:
         return state.now[1:]
 
     def _write_vector(self, first: Value, totals: Sequence[Value], is_inner: bool) -> list[Value]:
-        at, values = Columns(first ^ self.zero), self.spread.copy()
+        at, values = self.memory.columns(first ^ self.zero, is_inner), self.spread.copy()
         if is_inner:
             values |= dict.fromkeys(self.tests, self.code.constant(self._type(torch.bool), 1))
-        else:
-            places = at.first.convert("trunc", "i32").spread(self.lanes)
-            places += self.code.constant(places.type, range(self.lanes))
-            at = Columns(at.first, places, places < self.memory.width)
         added = dict(zip(self.sums, totals, strict=True))
         for store in self.stores:
             value = self._value(store.line, values, at)
@@ -170,10 +177,9 @@ class _StageWriter:
                 return self.memory.load(setting, at)
             case "inside" if at is None:
                 return self.memory.inside(setting)
-            case "inside" if at is not None and at.places is not None:
-                return (at.places + setting.by).is_below(self.memory.width)
-            case "inside":
-                return self.code.constant(self._type(dtype), 1)
+            case "inside" if at is not None:
+                inside = self.memory.lanes_inside(setting, at)
+                return inside or self.code.constant(self._type(dtype), 1)
             case "loop" if at is not None:
                 return self._loop(line, values, at)
         a, *others = (values[j] for j in operands)

@@ -18,6 +18,9 @@ class Job(_Fields):
     ROWS = auto()
     MIDDLE = auto()
     COLUMNS = auto()
+    #: If a plane's lines are joined into one: their length, and the address of each place's column.
+    LINE_LENGTH = auto()
+    LINE_COLUMNS = auto()
     #: How many grids there are, and along how many axes they lie.
     GRIDS = auto()
     OUTER_AXES = auto()
