@@ -165,6 +165,21 @@ def stereo():
 family(stereo, continuous={})
 
 
+#: With 512 channels or labels. They are only built, as the interpreter would take too long.
+WIDE = {
+    f"wide {make.__name__} {options}": partial(
+        make, *options, shape=(1, 512, 5, 7), dtype=torch.float32
+    )
+    for make, variants in {
+        total_variation: [()],
+        mumford_shah: [()],
+        nltv: [("l2",), ("linf",), ("kl",)],
+        multilabel: [("potts",), ("linear",), ("both",)],
+    }.items()
+    for options in variants
+}
+
+
 def build_for(capability, names):
     """Run these cases with a stand-in driver, so that each launch compiles and does no more."""
     from triton.backends.compiler import GPUTarget
@@ -192,7 +207,7 @@ def build_for(capability, names):
     _kernel.FOLDERS["cpu"] = "triton"
     kernels._FOLDERS["cpu"], JITFunction.run, _trial._fault = "cuda", only_compile, lambda _: None
     for name in names:
-        function, inputs = CASES[name]()
+        function, inputs = (CASES | WIDE)[name]()
         with proxtorch.backend("fused"):
             function(*(x.requires_grad_() for x in inputs)).sum().backward()
     JITFunction.run = run
@@ -202,6 +217,8 @@ def build_for(capability, names):
 if __name__ == "__main__":
     gc.disable()
     STEPS = 1  # a second has the same formulas
-    cubins = build_for(int(sys.argv[1]), sys.argv[2:] or CASES)
+    cubins = build_for(
+        int(sys.argv[1]), WIDE if sys.argv[2:] == ["wide"] else sys.argv[2:] or CASES
+    )
     assert all(cubin.startswith(b"\x7fELF") for cubin in cubins)
     print(len(cubins))

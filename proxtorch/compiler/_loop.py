@@ -68,8 +68,9 @@ class _Body:
         assert isinstance(region.kernel, Kernel)
         self.region, self.kernel, self.places, self.size = region, region.kernel, places, size
         self.chain, self.depth = cache(self._chain), cache(self._depth)
+        self.transposed = cache(self._transposed)
 
-    def transposed(self, summed: tuple[int, ...]) -> tuple[Kernel | str, list[int], list[int]]:
+    def _transposed(self, summed: tuple[int, ...]) -> tuple[Kernel | str, list[int], list[int]]:
         """The kernel, the arguments that it takes, and those that it pulls back.
 
         The next state and its cotangent count as the last arguments.
@@ -248,7 +249,7 @@ class Loop:
     def _launch(self, steps: range, way: _Way) -> tuple[Launch, _Slots]:
         key, body = (len(steps), way), self._body
         # A sharded weight is freed after the forward pass, and comes back at another address.
-        if (addresses := [x.data_ptr() for x in self.inputs]) != self._addresses:
+        if (addresses := list(map(Tensor.data_ptr, self.inputs))) != self._addresses:
             self._addresses, self._launches = addresses, {}
         if key not in self._launches:
             chain, slots = body.chain(*key)

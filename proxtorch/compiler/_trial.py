@@ -4,17 +4,13 @@ import logging
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from proxtorch._backend import refuse_unfused
 from proxtorch._context import is_captured
-from proxtorch._gate import address, refuse_traced_launch
-
-if TYPE_CHECKING:
-    from triton.runtime import KernelInterface
+from proxtorch._gate import refuse_traced_launch
 
 #: To the kernel's and the plain path's results, for one small input.
 Trial = Callable[[], tuple[Sequence[Tensor], Sequence[Tensor]]]
@@ -88,19 +84,7 @@ def sampler(like: Tensor) -> Callable[..., Tensor]:
     return draw
 
 
-def launch(kernel: "KernelInterface", programs: int, *arguments: object, **options: int) -> None:
-    """Launch a hand-written kernel. Triton itself would take the tensors' addresses unchecked."""
-    refuse_traced_launch()
-    first, *others = (x for x in arguments if isinstance(x, Tensor))
-    for x in (first, *others):
-        address(x)
-        if x.device != first.device:
-            raise ValueError(f"a kernel was given tensors on both {first.device} and {x.device}")
-    with on_device(first.device):
-        kernel[(programs,)](*arguments, **options)
-
-
 def on_device(device: torch.device) -> AbstractContextManager[object]:
     """Triton launches on the current device, in that device's current stream."""
-    is_current = device.type != "cuda" or device.index == torch.cuda.current_device()
+    is_current = device.index is None or device.index == torch.cuda.current_device()
     return nullcontext() if is_current else torch.cuda.device(device)

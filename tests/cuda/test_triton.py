@@ -1,15 +1,18 @@
 """The Triton kernels: on a GPU if the tests have one, and else in Triton's interpreter."""
 
 import os
+import re
 import subprocess
 import sys
+from collections import Counter, defaultdict
 from contextlib import nullcontext
+from functools import cache
 
 import pytest
 import torch
 import triton_cases
 from foreign import Wrapper
-from helpers import HostTraffic, assert_fused_matches_plain, blocks
+from helpers import HostTraffic, assert_fused_matches_plain, blocks, exhaustive
 from scipy.optimize import isotonic_regression
 from triton_cases import CASES
 
@@ -51,14 +54,38 @@ def test_values_and_gradients(name, watch):
     assert watch is None or watch.launches
 
 
-@pytest.mark.parametrize("capability", [80, 90])
-def test_each_kernel_compiles(capability, tmp_path):
-    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    environment["TRITON_DISABLE_LINE_INFO"] = "1"
-    command = [sys.executable, triton_cases.__file__, str(capability)]
+@pytest.mark.parametrize("name", ["multilabel linear", "nltv squared", exhaustive("nltv linf")])
+def test_a_tile_too_large_for_the_registers_is_taken_in_parts(name, monkeypatch):
+    from proxtorch.kernels.cuda import _stencil
+
+    monkeypatch.setattr(_stencil, "_LEAST_BLOCK", _stencil._TILE // 2)
+    monkeypatch.setattr(_stencil, "_MOST_TILE", _stencil._TILE)
+    monkeypatch.setattr(_stencil, "_planned", _stencil.Space._plan)
+    function, inputs = CASES[name]()
+    assert_fused_matches_plain(function, inputs, 1e-9 if inputs[0].itemsize == 8 else 2e-5)
+
+
+def build(folder, *arguments):
+    """How many kernels were built, and the bytes that ptxas says each spills."""
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(folder)}
+    environment |= {"TRITON_DISABLE_LINE_INFO": "1", "TRITON_DUMP_PTXAS_LOG": "1"}
+    command = [sys.executable, triton_cases.__file__, *map(str, arguments)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) > 2 * len(CASES)
+    spills = re.findall(r"(\d+) bytes spill stores", done.stdout)
+    return int(done.stdout.split()[-1]), list(map(int, spills))
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+def test_each_kernel_compiles(capability, tmp_path):
+    assert build(tmp_path, capability)[0] > 2 * len(CASES)
+
+
+@pytest.mark.exhaustive
+def test_no_kernel_spills_registers_at_512_channels(tmp_path):
+    count, spills = build(tmp_path, 80, "wide")
+    assert len(spills) >= count > 2 * len(triton_cases.WIDE)
+    assert not any(spills)
 
 
 def test_awkward_chains():
@@ -78,9 +105,98 @@ def test_differences_whose_square_is_denormal():
     assert_fused_matches_plain(TotalVariation(0.1, iterations=1), [z], 2e-5)
 
 
-def test_a_few_programs_share_the_rows_when_scratch_is_short(monkeypatch):
-    monkeypatch.setattr("proxtorch.kernels.cuda.chains._MOST_SCRATCH", 1)
+def test_a_few_programs_share_the_rows_when_memory_is_short(monkeypatch):
+    new_empty = torch.Tensor.new_empty
+
+    def scarce(x, shape, **options):
+        if shape == (2, 6 * 3, 32):
+            refused.append(shape)
+            raise torch.OutOfMemoryError
+        return new_empty(x, shape, **options)
+
+    refused = []
+    monkeypatch.setattr(torch.Tensor, "new_empty", scarce)
     assert_fused_matches_plain(lambda x: F.prox_tv1d(x, 0.2), [torch.rand(37, 3).double()])
+    assert refused
+
+
+@pytest.mark.parametrize(("rows", "warps"), [(16_384, 512), (1 << 20, 853)])
+def test_long_chains_fill_an_a100_within_an_eighth_of_its_memory(rows, warps):
+    from proxtorch.kernels.cuda.chains import new_scratch
+
+    scratch = new_scratch(torch.empty(1, rows, 4096, device="meta"))
+    assert len(scratch) == warps
+    assert scratch.nbytes <= 5 << 30
+
+
+@pytest.fixture
+def stubbed(untried, monkeypatch):
+    """No kernel runs. It counts the launches, and each kind of work that prepares one."""
+    from proxtorch.compiler.triton import _launch as compiled
+    from proxtorch.kernels.cuda import _launch, _stencil
+
+    counts = Counter()
+
+    def binary_of(*_, **__):
+        counts["binaries"] += 1
+        return defaultdict(lambda: lambda *_: counts.update(["launches"]))
+
+    def counted(name, function):
+        return lambda *arguments: (counts.update([name]), function(*arguments))[1]
+
+    for module in (compiled, _launch):
+        monkeypatch.setattr(module, "binary_of", binary_of)
+    monkeypatch.setattr("proxtorch.compiler._trial._fault", lambda _: None)
+    monkeypatch.setattr("proxtorch._checks.is_readable", lambda _: False)
+    monkeypatch.setattr(_launch, "_binaries", counted("unprepared", cache(lambda _: {})))
+    monkeypatch.setattr(_stencil, "_planned", cache(counted("plans", _stencil.Space._plan)))
+    monkeypatch.setattr(compiled._Launch, "__init__", counted("chains", compiled._Launch.__init__))
+    return counts
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["total_variation usual", "nltv l2", "nltv kl", "multilabel potts", "multilabel linear"],
+)
+def test_more_steps_prepare_no_more_launches(name, stubbed, monkeypatch):
+    def counts(steps):
+        monkeypatch.setattr(triton_cases, "STEPS", steps)
+        function, inputs = CASES[name]()
+        stubbed.clear()
+        function(*(x.requires_grad_() for x in inputs)).sum().backward()
+        return stubbed.pop("launches"), dict(stubbed)
+
+    (_, first), (few, short), (many, long) = counts(4), counts(4), counts(12)
+    assert many > 2 * few
+    assert short == long
+    assert "binaries" in first
+    assert not {"binaries", "plans"} & set(long)
+
+
+def test_a_replay_tells_tensors_apart_and_checks_new_ones():
+    from proxtorch.kernels.cuda._launch import Replay
+    from proxtorch.kernels.cuda._stencil import Space
+
+    def formula(a, b, c, factor):
+        return a + factor * b * c
+
+    def launches(given, factor):
+        recorded.append(factor)
+        Space("replayed", (1, 1, 9)).run(
+            formula, [given[0][0], given[1][1], weight, factor], given[2:]
+        )
+
+    (x, y), weight, out = torch.rand(2, 2, 1, 1, 9), torch.rand(1, 1, 9), torch.empty(1, 1, 9)
+    replay, recorded = Replay(), []
+    for a, b, factor in (x, x, 2.0), (x, y, 3.0), (y, x, 4.0):
+        replay.run(launches, (a, b, out), factor)
+        torch.testing.assert_close(out, formula(a[0], b[1], weight, factor))
+    assert recorded == [2.0]
+    with pytest.raises(NotImplementedError, match="subclass Wrapper"):
+        replay.run(launches, (x, Wrapper(y), out), 1.0)
+    weight.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="freed"):
+        replay.run(launches, (x, y, out), 1.0)
 
 
 @pytest.mark.exhaustive

@@ -7,7 +7,8 @@ import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, Protocol
 
 import torch
 import triton
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from proxtorch._gate import address, refuse_traced_launch
 from proxtorch.compiler._interpret import interpret
-from proxtorch.compiler._kernel import Chain, Kernel, Link
+from proxtorch.compiler._kernel import Chain, Kernel, Layout
 from proxtorch.compiler._program import GRID, Operand
 from proxtorch.compiler._trial import on_device, passes_trial, sampler
 from proxtorch.compiler.triton._source import BLOCK, Source, layouts_of, write_stage
@@ -53,12 +54,16 @@ def build(text: str) -> triton.JITFunction:
     return triton.jit(scope["stage"], do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
-def launcher(text: str, programs: int, arguments: Sequence[Tensor | int]) -> Callable[..., None]:
+class Binary(Protocol):
+    def __getitem__(self, grid: tuple[int, int, int]) -> Callable[..., None]: ...
+
+
+def binary_of(
+    function: triton.JITFunction, arguments: Sequence[Tensor | float], **options: int
+) -> Binary:
     """It takes arguments like these, without Triton's work of choosing a binary at each launch."""
-    function, grid = build(text), (programs, 1, 1)
-    # A product that is used twice must be the same number both times, as in x − clamp(x).
-    binary = function.warmup(*arguments, grid=grid, enable_fp_fusion=False)
-    return (function if binary is None else binary)[grid]  # the interpreter makes no binary
+    binary = function.warmup(*arguments, grid=(1, 1, 1), **options)
+    return function if binary is None else binary  # the interpreter makes no binary
 
 
 def trusts(kernel: Kernel, inputs: Sequence[Tensor | None]) -> bool:
@@ -91,85 +96,102 @@ def _variant(kernel: Kernel) -> str:
 
 
 class _Stage(NamedTuple):
-    launch: Callable[..., None]
-    operands: tuple[int, ...]
+    start: Callable[..., None]
+    #: It picks the stage's arguments from a link's values.
+    arguments: Callable[[list[Tensor | int | None]], Sequence[Tensor | int]]
 
 
 @lru_cache(maxsize=1024)
 def _prepared(kernel: Kernel) -> dict[int | None, list[_Stage]]:
-    """The stages' launchers for each number of samples, as they are met."""
+    """The stages for each number of samples, as they are met."""
     return {}
+
+
+class _Link(NamedTuple):
+    kernel: Kernel
+    stages: dict[int | None, list[_Stage]]
+    #: The program's operands, the sizes, and last the samples.
+    values: list[Tensor | int | None]
+
+
+class _Checked(NamedTuple):
+    twin: Tensor
+    address: int
+    #: It drops this entry when the tensor dies.
+    watch: weakref.ref[Tensor]
+
+
+class _Slot(NamedTuple):
+    layout: Layout
+    #: Each link's values that hold it, with its position there.
+    places: list[tuple[list[Tensor | int | None], int]]
+    #: By a tensor's `id`. The driver binds the same few buffers again and again.
+    checked: dict[int, _Checked]
+
+    def admit(self, x: Tensor, device: torch.device) -> Tensor:
+        """x, detached and contiguous. It raises if x does not fit."""
+        place, checked, key = address(x), self.checked, id(x)
+        self.layout.check(x, device)
+        twin = x.detach()
+        if not x.is_contiguous():
+            return twin.contiguous()
+        checked[key] = _Checked(twin, place, weakref.ref(x, lambda _: checked.pop(key, None)))
+        return twin
 
 
 class _Launch:
     """A chain's kernels one after another, without those whose results nothing reads."""
 
     def __init__(self, chain: Chain, device: torch.device) -> None:
-        self._links: list[_LinkLaunch] = []
-        passed: dict[int, Tensor] = {}
-        for link in reversed(chain.links):
-            if all(
-                k >= chain.bound and k not in passed for k in link.slots[len(link.kernel.sources) :]
-            ):
+        self._device, self._links, self._slots = device, list[_Link](), dict[int, _Slot]()
+        for kernel, slots in reversed(chain.links):
+            if all(k >= chain.bound and k not in self._slots for k in slots[len(kernel.sources) :]):
                 continue
-            self._links.insert(0, launch := _LinkLaunch(link, device))
-            for slot, layout in zip(link.slots, _layouts(link.kernel), strict=False):
-                if slot >= chain.bound:
-                    if slot not in passed:
-                        passed[slot] = layout.empty(device)
-                    launch.bind(slot, passed[slot], is_own=True)
+            layouts = _layouts(kernel)
+            temporaries = [layout.empty(device) for layout in layouts[len(slots) :]]
+            values: list[Tensor | int | None] = [None] * len(slots)
+            values += *temporaries, *kernel.space.sizes, None
+            self._links.insert(0, _Link(kernel, _prepared(kernel), values))
+            for k, slot in enumerate(slots):
+                self._slots.setdefault(slot, _Slot(layouts[k], [], {})).places.append((values, k))
+        for slot, (layout, _, _) in self._slots.items():
+            if slot >= chain.bound:
+                self.bind(slot, layout.empty(device), is_own=True)
 
     def bind(self, slot: int, x: Tensor, is_own: bool = False) -> None:
-        for link in self._links:
-            link.bind(slot, x, is_own)
+        if (own := self._slots.get(slot)) is None:
+            return
+        known = own.checked.get(id(x))
+        if known is not None and known.address == x.data_ptr():
+            x = known.twin
+        else:
+            # Autograd's graph holds a launch, so a launch that held a result would never be freed.
+            x = x.detach() if is_own else own.admit(x, self._device)
+        for values, k in own.places:
+            values[k] = x
 
     def run(self, samples: Tensor | None = None) -> None:
         refuse_traced_launch()
-        for link in self._links:
-            link.run(samples)
+        count = None if samples is None else samples.shape[0]
+        with on_device(self._device):
+            for kernel, stages, values in self._links:
+                values[-1] = samples
+                if count not in stages:
+                    stages[count] = list(_prepare(kernel, values, count))
+                for start, arguments in stages[count]:
+                    start(*arguments(values))
 
 
-class _LinkLaunch:
-    def __init__(self, link: Link, device: torch.device) -> None:
-        self._kernel, slots = link
-        self._operands = {slot: k for k, slot in enumerate(slots)}
-        self._layouts = _layouts(self._kernel)
-        self._tensors = {
-            k: x.empty(device) for k, x in enumerate(self._layouts[len(slots) :], len(slots))
-        }
-        self._given: dict[int, weakref.ref[Tensor]] = {}
-        self._stages = _prepared(self._kernel)
-
-    def bind(self, slot: int, x: Tensor, is_own: bool = False) -> None:
-        k = self._operands.get(slot)
-        if k is None or (k in self._given and self._given[k]() is x):
-            return
-        if not is_own:
-            address(x)
-            self._layouts[k].check(x, self._kernel.device)
-        # Autograd's graph holds a launch, so a launch that held a result would never be freed.
-        self._tensors[k] = x.detach().contiguous()
-        self._given[k] = weakref.ref(x if x.is_contiguous() else self._tensors[k])
-
-    def run(self, samples: Tensor | None) -> None:
-        tensors, sizes = self._tensors, self._kernel.space.sizes
-        first, count = ([], None) if samples is None else ([samples], len(samples))
-        with on_device(self._kernel.device):
-            if count not in self._stages:
-                self._stages[count] = list(self._prepare(first))
-            for launch, operands in self._stages[count]:
-                launch(*first, *[tensors[k] for k in operands], *sizes)
-
-    def _prepare(self, samples: Sequence[Tensor]) -> Iterator[_Stage]:
-        sizes = self._kernel.space.sizes
-        grids = math.prod([*map(len, samples), *sizes[len(GRID) + len(samples) :]])
-        for text, operands in sources_of(self._kernel, bool(samples)):
-            arguments: list[Tensor | int] = [
-                *samples,
-                *(self._tensors[k] for k in operands),
-                *sizes,
-            ]
-            yield _Stage(launcher(text, grids * _blocks(sizes), arguments), operands)
+def _prepare(
+    kernel: Kernel, values: list[Tensor | int | None], samples: int | None
+) -> Iterator[_Stage]:
+    sizes, first = kernel.space.sizes, [] if samples is None else [samples]
+    programs = math.prod([*first, *sizes[len(GRID) + len(first) :]]) * _blocks(sizes)
+    for text, operands in sources_of(kernel, bool(first)):
+        arguments = itemgetter(*[-1] * len(first), *operands, *range(-1 - len(sizes), -1))
+        # A product that is used twice must be the same number both times, as in x − clamp(x).
+        binary = binary_of(build(text), arguments(values), enable_fp_fusion=False)
+        yield _Stage(binary[programs, 1, 1], arguments)
 
 
 _layouts = lru_cache(maxsize=1024)(layouts_of)

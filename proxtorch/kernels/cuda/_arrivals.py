@@ -7,7 +7,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from proxtorch.compiler._trial import is_trusted, launch, sampler
+from proxtorch.compiler._trial import sampler
+from proxtorch.kernels.cuda._launch import launch, trusts
 
 _BLOCK = 128
 
@@ -23,7 +24,7 @@ class Arrivals:
 
     def gather(self, values: Tensor, weights: Tensor, out: Tensor) -> None:
         """out = Σ weights·values: (B, C, K or 1, N) and (B or 1, K, N), to (B, C, N)."""
-        if is_trusted("NLTV", "arrivals", values, lambda: _try(values)):
+        if trusts("NLTV", "arrivals", values, lambda: _try(values)):
             self._launch(values, weights, out)
         else:
             out.copy_(self._plainly(values, weights))

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from proxtorch.compiler._trial import is_trusted, launch, sampler
+from proxtorch.compiler._trial import sampler
 from proxtorch.kernels._formula import Formula, trace, trace_pullback
 from proxtorch.kernels._fused import Add
 from proxtorch.kernels.cuda import _plain
 from proxtorch.kernels.cuda._generate import Layout, Operand, Plan, build
+from proxtorch.kernels.cuda._launch import launch, trusts
 
 # The values in a program's tile, and the fewest pixels, which fill a 32-byte sector.
-_TILE, _LEAST_BLOCK = 512, 8
+_TILE, _LEAST_BLOCK = 256, 8
+# A thread takes one value, or two if that saves a loop. Its registers would not hold more.
+_WARPS, _MOST_TILE = 8, 2 * _TILE
 
 
 class Far(NamedTuple):
@@ -37,7 +41,7 @@ class Space:
     #: The kernels' name in a warning.
     name: str
     shape: tuple[int, ...]
-    #: The axes that a program holds whole, so that it can sum along them.
+    #: The axes that one program takes whole, so that it can sum along them.
     tile: tuple[int, ...] = ()
     #: An axis on which an operand may lack the last place. Only a stride of 0 repeats along it.
     uneven: int | None = None
@@ -68,13 +72,15 @@ class Space:
         targets: Sequence[Any],
         samples: Tensor | None = None,
     ) -> None:
-        plan, owners = self._plan(formula, sources, targets, samples is not None)
+        plan, owners = _planned(
+            self, formula, _forms(sources), _forms(targets), samples is not None
+        )
         operands = (*sources, *targets)
 
         def trial() -> Any:
             return self._try(plan, owners, sources, targets)
 
-        if is_trusted(self.name, plan, _first(sources), trial):
+        if trusts(self.name, plan, _first(sources), trial):
             self._launch(plan, owners, operands, samples)
         else:
             self._apply_plainly(formula, sources, targets, samples)
@@ -119,13 +125,18 @@ class Space:
             role = {Far: "far", Add: "add"}.get(type(x), plain if isinstance(x, Tensor) else other)
             return Operand(role, tuple(next(remaining) for _ in _tensors([x])))
 
-        tile = tuple((axis, 1 << (self.shape[axis] - 1).bit_length()) for axis in self.tile)
-        block = max(_TILE // math.prod(size for _, size in tile), _LEAST_BLOCK)
+        sides = {axis: 1 << (self.shape[axis] - 1).bit_length() for axis in self.tile}
+        block = max(_TILE // math.prod(sides.values()), _LEAST_BLOCK)
+        values, looped = block * math.prod(sides.values()), None
+        if values > _MOST_TILE:
+            looped = max(sides, key=sides.__getitem__)
+            sides[looped] = max(sides[looped] * _TILE // values, 1)
+        tile = tuple(sides.items())
         reads = tuple(describe(x, "read", "number") for x in sources)
         writes = tuple(describe(x, "write", "skip") for x in targets)
         dtype = str(_first(sources).dtype).removeprefix("torch.")
         return Plan(
-            formula, rank, tile, block, (*layouts,), reads, writes, has_samples, dtype
+            formula, rank, tile, looped, block, (*layouts,), reads, writes, has_samples, dtype
         ), owners
 
     def _launch(
@@ -134,7 +145,9 @@ class Space:
         tensors = _tensors(operands)
         arguments: list[Any] = [] if samples is None else [samples]
         for x, (role, _) in zip(operands, plan.sources + plan.targets, strict=True):
-            arguments += [float(x)] if role == "number" else _tensors([x])
+            arguments += (
+                [x if isinstance(x, float) else float(x)] if role == "number" else _tensors([x])
+            )
         arguments += self.shape
         for owner, layout in zip(owners, plan.layouts, strict=True):
             strides = self._strides(tensors[owner])
@@ -142,8 +155,7 @@ class Space:
         outer = [n for axis, n in enumerate(self.shape[1:-2], 1) if axis not in self.tile]
         batch = self.shape[0] if samples is None else len(samples)
         programs = batch * math.prod(outer) * -(math.prod(self.shape[-2:]) // -plan.block)
-        warps = 4 if plan.block * math.prod(n for _, n in plan.tile) <= _TILE else 8
-        launch(build(plan), programs, *arguments, num_warps=warps)
+        launch(build(plan), programs, *arguments, warps=_WARPS)
 
     def _apply_plainly(
         self, formula: Formula, sources: Sequence[Any], targets: Sequence[Any], samples: Any
@@ -207,6 +219,25 @@ class Space:
         small._launch(plan, owners, (*inputs, *found), last)
         small._apply_plainly(plan.formula, inputs, expected, last)
         return _tensors(found), _tensors(expected)
+
+
+_planned = lru_cache(maxsize=1024)(Space._plan)
+
+
+def _forms(operands: Sequence[object]) -> tuple[object, ...]:
+    """All that a plan depends on: operands that are alike become the very same objects."""
+
+    def form(x: object) -> Any:
+        if isinstance(x, Tensor):
+            return _hollow(x.shape, x.stride(), x.dtype)
+        return type(x)(*map(form, x)) if isinstance(x, Far | Add) else None
+
+    return tuple(map(form, operands))
+
+
+@lru_cache(maxsize=4096)
+def _hollow(shape: torch.Size, strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
 
 
 def _tensors(operands: Sequence[Any]) -> list[Tensor]:

@@ -5,7 +5,7 @@ pair of bounds on each edge. It takes linear time on any row.
 """
 
 import math
-from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,18 +13,27 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from proxtorch.compiler._trial import is_trusted, launch, sampler
+from proxtorch.compiler._trial import sampler
 from proxtorch.kernels import _chain_reference as reference
+from proxtorch.kernels.cuda._launch import launch, trusts
 
 # One warp, so that each row's scratch has one owner.
 _BLOCK = 32
-_MOST_SCRATCH = 1 << 25
+# The float64 numbers of scratch for each sample of a row: two knots, and two clips.
+_SCRATCH = 6
+# So many warps on each multiprocessor hide the wait for memory.
+_WARPS = 16
+# The scratch may take this part of a device's memory.
+_MOST_MEMORY = 1 / 8
+# The multiprocessors and the memory of an A100, for which the interpreter stands in.
+_INTERPRETED = 108, 40 << 30
 
 
 def solve(x: Tensor, lower: Tensor, upper: Tensor, monotone: int) -> Tensor:
     """Along the last dimension."""
     out = x.new_empty(x.shape)
-    solve_into(_rows(x), _edges(lower, x), _edges(upper, x), _rows(out))
+    rows = _rows(x)
+    solve_into(rows, _edges(lower, x), _edges(upper, x), _rows(out), new_scratch(rows))
     return out
 
 
@@ -37,14 +46,44 @@ def backward(
     return [out, *(reference.by_bounds(out, u) if with_bounds else ())]
 
 
-def solve_into(x: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
+def new_scratch(x: Tensor) -> Tensor:
+    """For as many of the (A, B, n) tensor's rows at once as fill the device, if memory allows."""
+    programs, *each = _scratch_shape(x.shape, x.device)
+    while True:
+        try:
+            return x.new_empty((programs, *each), dtype=torch.float64)
+        except torch.OutOfMemoryError:
+            if programs == 1:
+                raise
+            programs //= 2
+
+
+@lru_cache(maxsize=256)
+def _scratch_shape(shape: torch.Size, device: torch.device) -> tuple[int, int, int]:
+    processors, memory = _INTERPRETED
+    if device.type == "cuda":
+        properties = torch.cuda.get_device_properties(device)
+        processors, memory = properties.multi_processor_count, properties.total_memory
+    rows, numbers = shape[:2].numel(), _SCRATCH * shape[2]
+    lanes = min(_BLOCK, rows)
+    affordable = int(_MOST_MEMORY * memory) // (torch.float64.itemsize * numbers * lanes)
+    return max(min(triton.cdiv(rows, _BLOCK), _WARPS * processors, affordable), 1), numbers, lanes
+
+
+def solve_into(x: Tensor, lower: Tensor, upper: Tensor, out: Tensor, scratch: Tensor) -> None:
     """For (A, B, n) tensors of any strides, and bounds that broadcast to their edges."""
-    _run(_launch_solve, reference.solve, (x, lower, upper), out)
+    if trusts("chain", "solve", out, lambda: _try_solve(out)):
+        _launch_solve(x, lower, upper, out, scratch)
+    else:
+        out.copy_(reference.solve(x, lower, upper))
 
 
 def average_into(grad: Tensor, u: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
     """The mean of `grad` over each run of the solution u."""
-    _run(_launch_average, _average_plainly, (grad, u, lower, upper), out)
+    if trusts("chain", "average", out, lambda: _try_average(out)):
+        _launch_average(grad, u, lower, upper, out)
+    else:
+        out.copy_(_average_plainly(grad, u, lower, upper))
 
 
 def _rows(x: Tensor) -> Tensor:
@@ -59,19 +98,24 @@ def _average_plainly(grad: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> T
     return reference.run_means(grad, reference.run_ends(u, lower, upper))
 
 
-def _run(fused: Callable[..., None], plain: Any, inputs: tuple[Tensor, ...], out: Tensor) -> None:
-    def trial() -> Any:
-        draw = sampler(out)
-        x, lower, upper = draw(2, 19, 13), -draw(2, 19, 12) / 4, draw(2, 19, 12) / 4
-        lower[0, ::2] = -math.inf
-        small, found = (*(x, x.round())[: len(inputs) - 2], lower, upper), torch.empty_like(x)
-        fused(*small, found)
-        return [found], [plain(*small)]
+def _examples(like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Rows, their bounds, and memory for the result."""
+    draw = sampler(like)
+    x, lower, upper = draw(2, 19, 13), -draw(2, 19, 12) / 4, draw(2, 19, 12) / 4
+    lower[0, ::2] = -math.inf
+    return x, lower, upper, torch.empty_like(x)
 
-    if is_trusted("chain", fused, out, trial):
-        fused(*inputs, out)
-    else:
-        out.copy_(plain(*inputs))
+
+def _try_solve(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    x, lower, upper, found = _examples(like)
+    _launch_solve(x, lower, upper, found, new_scratch(x))
+    return [found], [reference.solve(x, lower, upper)]
+
+
+def _try_average(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    x, lower, upper, found = _examples(like)
+    _launch_average(x, x.round(), lower, upper, found)
+    return [found], [_average_plainly(x, x.round(), lower, upper)]
 
 
 def _strided(out: Tensor, *tensors: Tensor) -> list[Any]:
@@ -81,17 +125,14 @@ def _strided(out: Tensor, *tensors: Tensor) -> list[Any]:
     return [*out.shape, *(item for part in parts for item in part)]
 
 
-def _launch_solve(x: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
-    each = 6 * x.shape[2] * _BLOCK
-    programs = max(min(triton.cdiv(x.shape[:2].numel(), _BLOCK), _MOST_SCRATCH // each), 1)
-    lanes = min(_BLOCK, x.shape[:2].numel())
-    work = x.new_empty(programs * lanes * 6 * x.shape[2], dtype=torch.float64)
-    launch(_solve, programs, work, lanes, *_strided(out, x, lower, upper), _BLOCK, num_warps=1)
+def _launch_solve(x: Tensor, lower: Tensor, upper: Tensor, out: Tensor, scratch: Tensor) -> None:
+    programs, _, lanes = scratch.shape
+    launch(_solve, programs, scratch, lanes, *_strided(out, x, lower, upper), _BLOCK, warps=1)
 
 
 def _launch_average(grad: Tensor, u: Tensor, lower: Tensor, upper: Tensor, out: Tensor) -> None:
     programs = triton.cdiv(u.shape[:2].numel(), _BLOCK)
-    launch(_average, programs, *_strided(out, grad, u, lower, upper), _BLOCK, num_warps=1)
+    launch(_average, programs, *_strided(out, grad, u, lower, upper), _BLOCK, warps=1)
 
 
 @triton.jit

@@ -4,7 +4,7 @@ The space is (B, C, K, 1, N). A step sums what arrives at each pixel, and then u
 the dual.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from proxtorch.kernels._fused import SKIP, Add, State, Transpose
 from proxtorch.kernels.cuda._arrivals import Arrivals
 from proxtorch.kernels.cuda._language import Value, on_simplex, once, shrinkage, total
+from proxtorch.kernels.cuda._launch import Replay
 from proxtorch.kernels.cuda._primal_dual import PrimalDualStep
 from proxtorch.kernels.cuda._stencil import Far, Space
 
@@ -39,15 +40,16 @@ class Step(PrimalDualStep):
             _on_l1_ball if is_linf else _on_l2_ball,
         )
         self._arrived, self._ahead = self._z.new_empty(2, *self._z.shape)
+        self._forward = Replay()
 
-    def _parts(self, state: State) -> State:
+    def _parts(self, state: Sequence[Tensor]) -> State:
         return _at_pixels(state[0]), _on_edges(state[1])
 
     def _gather(self, values: Tensor, weights: Tensor, out: Tensor) -> None:
         self._arrivals.gather(values[:, :, :, 0], weights[:, 0, :, 0], out[:, :, 0, 0])
 
-    def _sources(self, state: State, k: int) -> tuple[Any, Any]:
-        (u, p), (shrink, growth, theta), ahead = self._parts(state), self.pace(k), self._ahead
+    def _sources(self, state: Sequence[Tensor], pace: Sequence[float]) -> tuple[Any, Any]:
+        (u, p), (shrink, growth, theta), ahead = self._parts(state), pace, self._ahead
         self._gather(p, self._scales, self._arrived)
         data = self._z, self._tau, self._known, shrink, theta, *self.value_range
         return (
@@ -56,7 +58,11 @@ class Step(PrimalDualStep):
         )
 
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
-        (primal, dual), (u_next, p_next) = self._sources(state, k), self._parts(out)
+        self._forward.run(self._launch, (*state, *out, samples), *self.pace(k))
+
+    def _launch(self, given: Sequence[Tensor], *pace: float) -> None:
+        u, p, *out, samples = given
+        (primal, dual), (u_next, p_next) = self._sources((u, p), pace), self._parts(out)
         self._space.run(self._primal, primal, (u_next, self._ahead), samples)
         self._space.run(self._dual, dual, (p_next,), samples)
 
@@ -73,21 +79,23 @@ class Step(PrimalDualStep):
             else [SKIP] * 5
         )
 
-        def run(state: State, following: State, grad: State, out: State, k: int) -> None:
-            (primal, dual), (g_u, g_p), pull = (
-                self._sources(state, k),
-                self._parts(out),
-                self._space.pull,
-            )
-            g_u_next, g_p_next = self._parts(grad)
-            torch.lerp(primal[0], _at_pixels(following[0]), 1 + self.pace(k)[2], out=self._ahead)
+        replay, pull = Replay(), self._space.pull
+
+        def launches(given: Sequence[Tensor], *pace: float) -> None:
+            primal, dual = self._sources(given[:2], pace)
+            (g_u_next, g_p_next), (g_u, g_p) = self._parts(given[2:4]), self._parts(given[4:])
             pull(self._dual, dual, (g_p_next,), (g_p, g_own, g_far, scales, lam, sigma))
             self._gather(g_far, ones, g_reached)
             targets = g_u, Add(g_p), g_arrived, scales, z, tau
-            pull(self._primal, primal, (g_u_next, g_own.add_(g_reached)), targets)
+            pull(self._primal, primal, (g_u_next, g_own, g_reached), targets)
             pull(
                 _flow, (primal[1], self._scales), (Far(g_arrived, self._ends),), (Add(g_p), scales)
             )
+
+        def run(state: State, following: State, grad: State, out: State, k: int) -> None:
+            pace = self.pace(k)
+            torch.lerp(state[0], following[0], 1 + pace[2], out=self._ahead.view_as(state[0]))
+            replay.run(launches, (*state, *grad, *out), *pace)
 
         return run
 
@@ -107,10 +115,11 @@ def _flow(p: Value, scale: Value) -> Value:
 @cache
 def _primal_rule(update: Callable[..., Value]) -> Callable[..., Value]:
     def primal(old: Value, p: Value, arrived: Value, scale: Value, *rest: Value) -> Value:
-        """The next image, and its extrapolation."""
+        """The next image, and its extrapolation for each end of an edge."""
         z, tau, known, shrink, theta, low, high = rest
         u = update(old, arrived - total(scale * p, _EDGES), z, known, shrink * tau, low, high)
-        return once(u, _EDGES), once(u + theta * (u - old), _EDGES)
+        ahead = once(u + theta * (u - old), _EDGES)
+        return once(u, _EDGES), ahead, ahead
 
     return primal
 

@@ -4,8 +4,8 @@ The space is (B, Q, H, W). The levels are one fewer than the labels, but for the
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 from torch import Tensor
@@ -21,6 +21,7 @@ from proxtorch.kernels.cuda._language import (
     on_simplex,
     shrinkage,
 )
+from proxtorch.kernels.cuda._launch import Replay
 from proxtorch.kernels.cuda._stencil import Space
 
 _LABELS, _DOWN, _ACROSS = 1, 2, 3
@@ -47,26 +48,40 @@ class Step:
         self._descend, self._ascend = _rules(*present)
         self._moved, self._ordered = (x.transpose(1, 2) for x in self._new_levels(2))
         self._bounds = gaps.new_zeros(()), gaps.new_full((), math.inf)
+        self._ordered_rows, self._forward = _rows(self._ordered), Replay()
+
+    def _scratch(self) -> State:
+        """It is made for each step, as autograd's graph would keep it if the step did."""
+        return () if self._is_simplex else (chains.new_scratch(self._ordered_rows),)
 
     def _new_levels(self, count: int) -> State:
         return tuple(self._slopes.new_empty(self.inputs[0].shape) for _ in range(count))
 
-    def _parts(self, state: State) -> State:
+    def _parts(self, state: Sequence[Tensor]) -> State:
         duals = (part for y in state[1:] for part in y.unbind(3))
         return tuple(x.transpose(1, 2) for x in (state[0], *duals))
 
-    def _sources(self, state: State, samples: Tensor | None) -> tuple[Any, Any]:
+    def _sources(
+        self, state: Sequence[Tensor], samples: Tensor | None, *scratch: Tensor
+    ) -> tuple[Any, Any]:
         """Those of the descent, which it runs and projects, and those of the ascent."""
         parts, (tau, sigma) = self._parts(state), self._steps
         descent = self._slopes, self._smoothing, *parts, tau
         self._space.run(self._descend, descent, (self._moved,), samples)
         if self._is_simplex:
             return descent, (self._moved, *parts, *self._weights, sigma)
-        chains.solve_into(_rows(self._moved), *self._bounds, _rows(self._ordered))
+        chains.solve_into(_rows(self._moved), *self._bounds, self._ordered_rows, *scratch)
         return descent, (self._ordered, *parts, *self._weights, sigma)
 
     def forward(self, state: State, out: State, samples: Tensor, k: int) -> None:
-        self._space.run(self._ascend, self._sources(state, samples)[1], self._parts(out), samples)
+        size = len(state)
+
+        def launches(given: Sequence[Tensor]) -> None:
+            samples, *scratch = given[2 * size :]
+            _, ascent = self._sources(given[:size], samples, *scratch)
+            self._space.run(self._ascend, ascent, self._parts(given[size : 2 * size]), samples)
+
+        self._forward.run(launches, (*state, *out, samples, *self._scratch()))
 
     def new_sums(self) -> State:
         batch, _, *size = self._space.shape
@@ -81,17 +96,23 @@ class Step:
             else [SKIP] * 4
         )
 
-        def run(state: State, following: State, grad: State, out: State, k: int) -> None:
-            (descent, ascent), parts = self._sources(state, None), self._parts(out)
+        def launches(size: int, given: Sequence[Tensor]) -> None:
+            state, grad, out = (given[k * size : (k + 1) * size] for k in range(3))
+            descent, ascent = self._sources(state, None, *given[3 * size :])
+            parts = self._parts(out)
             targets = g_moved if self._is_simplex else g_projected, *parts, linear, potts
             self._space.pull(self._ascend, ascent, self._parts(grad), targets)
             if not self._is_simplex:
-                rows = _rows(g_projected), _rows(self._ordered)
+                rows = _rows(g_projected), self._ordered_rows
                 chains.average_into(*rows, *self._bounds, _rows(g_moved))
             self._space.pull(
                 self._descend, descent, (g_moved,), (slopes, smoothing, *map(Add, parts))
             )
 
+        def run(state: State, following: State, grad: State, out: State, k: int) -> None:
+            replay.run(partial(launches, len(state)), (*state, *grad, *out, *self._scratch()))
+
+        replay = Replay()
         return run
 
 
