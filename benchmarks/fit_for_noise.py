@@ -13,9 +13,9 @@ import torch
 from _images import dataset, gaussian_kernel, training_views, with_noise
 from _options import chosen
 from scipy.optimize import minimize
-from torch import nn
+from torch import Tensor, nn
 
-from proxtorch import MumfordShah, TotalVariation
+from proxtorch import TGV, MumfordShah, TotalVariation
 from proxtorch.linops import Convolution, Identity
 from proxtorch.metrics import psnr
 
@@ -39,6 +39,15 @@ MODELS = {
 TV = partial(TotalVariation, scale_by_channels=True, iterations=100)
 MODELS["tv"] = Model(TV, [(0.07, 1.3)])
 MODELS["tv-blur"] = Model(partial(TV, blur=BLUR), [(0.03, 1.6)], blurred=True)
+
+
+def tgv(lam: float, **options: Tensor) -> TGV:
+    """Photographs hardly care about beta, so it has the ratio that suits planes."""
+    return TGV(lam, 2.5 * lam, scale_by_channels=True, iterations=100, **options)
+
+
+MODELS["tgv"] = Model(tgv, [(0.072, 1.25)])
+MODELS["tgv-blur"] = Model(partial(tgv, blur=BLUR), [(0.036, 1.6)], blurred=True)
 
 
 def fit(name: str) -> None:

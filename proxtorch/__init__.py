@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from proxtorch.kernels import backend
     from proxtorch.models import (
         NLTV,
+        TGV,
         ContinuousDisparity,
         Disparity,
         MultiLabel,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "NLTV",
+    "TGV",
     "ContinuousDisparity",
     "ConvergenceWarning",
     "Disparity",

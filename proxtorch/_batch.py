@@ -21,6 +21,25 @@ def total(values: Tensor) -> Tensor:
     return flat(values).sum(1)
 
 
+def squared(x: Tensor) -> Tensor:
+    """|x|², which is smooth at zero for a complex x too."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Each sample's real inner product."""
+    return total((a.conj() * b).real)
+
+
+def to_pairs(z: Tensor) -> Tensor:
+    """Complex (B, ...) as real (B, 2, ...), which is how solvers and kernels hold it."""
+    return torch.stack([z.real, z.imag if z.is_complex() else torch.zeros_like(z)], 1)
+
+
+def from_pairs(x: Tensor) -> Tensor:
+    return torch.complex(*x.unbind(1))
+
+
 def rms(x: Tensor) -> Tensor:
     """Each sample's root mean square."""
     return length(x) / math.sqrt(max(math.prod(x.shape[1:]), 1))

@@ -23,6 +23,8 @@ class Range:
     high: float = math.inf
     with_low: bool = False
     with_high: bool = False
+    #: Whether a value may be complex. The range then holds for each of its parts.
+    takes_complex: bool = False
 
     def __contains__(self, value: float) -> bool:
         above = value >= self.low if self.with_low else value > self.low
@@ -33,12 +35,16 @@ class Range:
         if isinstance(value, Tensor):
             check_dense(name, value)
             if value.is_complex():
-                raise TypeError(f"{name} must be real, got {value.dtype}")
+                if not self.takes_complex:
+                    raise TypeError(f"{name} must be real, got {value.dtype}")
+                value = torch.view_as_real(value.detach().resolve_conj())
             if value.numel() == 0 or not is_readable(value):
                 return
             extremes = [end.item() for end in torch.aminmax(value.detach())]
         elif isinstance(value, Real):
             extremes = [float(value)]
+        elif isinstance(value, complex) and self.takes_complex:
+            extremes = [value.real, value.imag]
         else:
             raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
         for extreme in extremes:
@@ -52,6 +58,7 @@ class Range:
 
 
 FINITE = Range("finite")
+REAL_OR_COMPLEX = Range("finite", takes_complex=True)
 NOT_MINUS_INFINITY = Range("a number or +inf", with_high=True)
 NOT_PLUS_INFINITY = Range("a number or -inf", with_low=True)
 NEGATIVE = Range("negative and finite", high=0)
@@ -105,11 +112,16 @@ def check_local(name: str, x: Tensor) -> None:
         )
 
 
-def check_floating(name: str, x: object) -> None:
+def check_floating(name: str, x: object, takes_complex: bool = False) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(x).__name__}; use torch.as_tensor")
     check_dense(name, x)
-    if not x.is_floating_point():
+    if x.is_complex() and not takes_complex:
+        raise TypeError(
+            f"{name} is {x.dtype}, but this is for real values; pass {name}.abs(), or its real and "
+            "imaginary parts as channels"
+        )
+    if not (x.is_floating_point() or x.is_complex()):
         raise TypeError(
             f"{name} must be a real floating-point tensor, got {x.dtype}; convert it with "
             f"{name}.float(), and divide an 8-bit image by 255"

@@ -138,8 +138,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def widened(x: Tensor) -> Tensor:
-    """In float64, on a device that has it."""
-    return x if x.is_mps else x.double()
+    """In double precision, on a device that has it."""
+    return x if x.is_mps else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
 def as_tensor_like(value: float | Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:

@@ -16,14 +16,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from proxtorch._placeholders import Input, Schedule
 from proxtorch._weights import Weighted
 
 Json = dict[str, Any]
 Kinds = Mapping[str, type]
 
 _HOMES = ("linops", "terms", "solvers", "models", "models.stereo")
-#: What `*`, `@` and `+` make of linear operators.
-_COMBINATIONS = ("_Multiple", "_Product", "_Total")
+#: What `*`, `@` and `+` make of linear operators, and `Matrix` of a sparse tensor.
+_PRIVATE = {"_base": ("_Multiple", "_Product", "_Total"), "_sparse": ("SparseMatrix",)}
 
 
 class Undescribable(TypeError):
@@ -34,7 +35,8 @@ class Undescribable(TypeError):
 def built_in_kinds() -> dict[str, type]:
     homes = [import_module(f"proxtorch.{name}") for name in _HOMES]
     found = [getattr(home, name) for home in homes for name in home.__all__]
-    found += [getattr(import_module("proxtorch.linops._base"), name) for name in _COMBINATIONS]
+    for home, names in _PRIVATE.items():
+        found += [getattr(import_module(f"proxtorch.linops.{home}"), name) for name in names]
     modules = [kind for kind in found if isclass(kind) and issubclass(kind, nn.Module)]
     return {_name(kind): kind for kind in (*modules, homes[0].NonlocalGraph)}
 
@@ -74,6 +76,10 @@ class Describer:
             return {"tensor": path}
         if isinstance(x, Enum) and x is import_module("proxtorch.terms").INPUT:
             return {"input": True}
+        if isinstance(x, Input):
+            return {"named": x.name}
+        if isinstance(x, Schedule):
+            return {"schedule": [x.first, x.last, x.steps]}
         if x is None or isinstance(x, str | bool | Real):
             return x
         if isinstance(x, tuple | list | nn.ModuleList):
@@ -110,6 +116,10 @@ class Builder:
                 return self.tensors[name]
             case {"input": True}:
                 return import_module("proxtorch.terms").INPUT
+            case {"named": name}:
+                return Input(name)
+            case {"schedule": [first, last, steps]}:
+                return Schedule(first, last, steps)
             case {"items": items}:
                 return {k: self.value(part, f"{path}.{k}") for k, part in items}
             case dict():
@@ -132,6 +142,8 @@ def arguments_of(module: object) -> dict[str, object]:
             found[name] = module._weight(name)
         elif isinstance(module, Weighted) and name == "learn":
             found[name] = module._learned_names()
+        elif isinstance(module, Weighted) and name in module._placeholders:
+            found[name] = module._placeholders[name][0]
         elif name in getattr(module, "_awaited", ()):
             found[name] = import_module("proxtorch.terms").INPUT
         elif name in options or hasattr(module, name):

@@ -48,17 +48,21 @@ def take_apart(x: Any, tensors: list[Tensor]) -> Structure:
     if isinstance(x, (tuple, list, set)):
         return "sequence", type(x), *[take_apart(part, tensors) for part in x]
     if isinstance(x, dict):
-        kind = OrderedDict if isinstance(x, OrderedDict) else dict
-        return "sequence", kind, *[take_apart(item, tensors) for item in x.items()]
+        items = [take_apart(item, tensors) for item in x.items()]
+        return (
+            ("sequence", OrderedDict, *items)
+            if isinstance(x, OrderedDict)
+            else ("dict", None, *items)
+        )
     if isinstance(x, _UNREPEATABLE) and x.training:
         return ("unknown",)
     is_object = isinstance(x, nn.Module) or hasattr(x, "_is_plain_data")
     if is_object or is_dataclass(x):
-        items = [(k, v) for k, v in attributes(x) if k not in _BLANK or len(v) > 0]  # type: ignore[arg-type]
+        pairs = [(k, v) for k, v in attributes(x) if k not in _BLANK or len(v) > 0]  # type: ignore[arg-type]
         return (
             "object" if is_object else "record",
             type(x),
-            *[take_apart(item, tensors) for item in items],
+            *[take_apart(item, tensors) for item in pairs],
         )
     return ("unknown",)
 
@@ -74,6 +78,8 @@ def put_together(structure: Structure, tensors: Sequence[Tensor]) -> Any:
         return getattr(values[0], kind)
     if tag == "tuple":
         return tuple(values)
+    if tag == "dict":
+        return dict(values)
     if tag == "sequence":
         return kind(*values) if hasattr(kind, "_fields") else kind(values)
     if tag == "record":

@@ -1,7 +1,7 @@
 """Modules with named numeric weights, each of them fixed or learnable."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from proxtorch._checks import Number, Range, check_choice
 from proxtorch._context import widened
 from proxtorch._gate import gathered, is_distributed, is_freed
 from proxtorch._learned_numbers import widen_stored
+from proxtorch._placeholders import Placeholder, Schedule
 
 _SINGLE = torch.finfo(torch.float32)
 
@@ -29,17 +30,24 @@ class Weighted(nn.Module):
 
     #: The weights that are scalars, though their logarithms have shape (1,).
     _scalars: tuple[str, ...] = ()
+    #: The weights that a solver has yet to fill in. It is replaced, and never changed.
+    _placeholders: Mapping[str, tuple[Placeholder, Range]] = {}
 
     def __init__(self) -> None:
         super().__init__()
         self._ranges: dict[str, Range] = {}
         self._numbers: dict[str, float] = {}
 
-    def _add_weights(self, learn: Iterable[str] | str, **weights: tuple[Number, Range]) -> None:
+    def _add_weights(
+        self, learn: Iterable[str] | str, **weights: tuple[Number | Placeholder, Range]
+    ) -> None:
         learned = (learn,) if isinstance(learn, str) else tuple(learn)
         for name in learned:
             check_choice("each name in learn", name, weights)
         for name, (value, allowed) in weights.items():
+            if isinstance(value, Placeholder):
+                self._add_placeholder(name, value, allowed, name in learned)
+                continue
             allowed.check(name, value)
             if name in learned:
                 self._add_learned(name, value, allowed)
@@ -47,9 +55,28 @@ class Weighted(nn.Module):
                 self._store_fixed(name, value)
             self._ranges[name] = allowed
 
+    def _add_placeholder(self, name: str, value: Placeholder, allowed: Range, learn: bool) -> None:
+        if learn:
+            raise ValueError(
+                f"{name} is {value}, which cannot be learned; give it a number, and use "
+                "unrolled.Unrolled to learn one for each step"
+            )
+        for end in (value.first, value.last) if isinstance(value, Schedule) else ():
+            allowed.check(name, end)
+        self._placeholders = {**self._placeholders, name: (value, allowed)}
+
+    def _fill(self, name: str, value: Number, allowed: Range) -> None:
+        """Give a weight that was left open its value, in a copy for one solve."""
+        if isinstance(value, Tensor):
+            self._buffers[name] = value
+        else:
+            self._store_fixed(name, value)
+        self._ranges[name] = allowed
+
     def _add_learned(self, name: str, value: Number, allowed: Range) -> None:
         start = torch.as_tensor(value).detach().clone()
-        start = start if start.is_floating_point() else start.to(torch.get_default_dtype())
+        if not (start.is_floating_point() or start.is_complex()):
+            start = start.to(torch.get_default_dtype())
         if allowed.low >= 0:
             self._scalars += (name,) * (start.ndim == 0)
             name, start = f"log_{name}", torch.atleast_1d(_log_above(name, start, allowed.low))
@@ -63,6 +90,8 @@ class Weighted(nn.Module):
         elif isinstance(value, Tensor):
             # A copy, or loading a state dict would write into the caller's tensor.
             self._buffers[name] = value if value.requires_grad else value.clone()
+        elif isinstance(value, complex):
+            self._buffers[name] = torch.tensor(value)
         else:
             self._numbers[name] = float(value)
 
@@ -73,6 +102,10 @@ class Weighted(nn.Module):
 
     def _weight(self, name: str) -> Number:
         """The weight's current value; a Python number if it was given as one."""
+        if name in self._placeholders and name not in self._ranges:
+            raise ValueError(
+                f"{name} is {self._placeholders[name][0]}, which only a solver fills in"
+            )
         return self._numbers[name] if name in self._numbers else getattr(self, name)
 
     def __getattr__(self, name: str) -> Any:
@@ -174,7 +207,8 @@ class Weighted(nn.Module):
                 return f"{name}={value.item():.4g}"
             return f"{name}=<{tuple(value.shape)}>"
 
-        return ", ".join(map(describe, self._ranges))
+        waiting = (f"{k}={x}" for k, (x, _) in self._placeholders.items() if k not in self._ranges)
+        return ", ".join([*map(describe, self._ranges), *waiting])
 
 
 def _narrowed(number: float) -> Tensor:

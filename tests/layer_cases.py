@@ -6,6 +6,7 @@ from helpers import blocks
 import unrolled
 from proxtorch import (
     NLTV,
+    TGV,
     ContinuousDisparity,
     Disparity,
     MultiLabel,
@@ -39,6 +40,7 @@ LAYERS = {
     "mumford_shah_blur": (lambda: MumfordShah(0.02, 2.0, blur=_blur(), solver="palm", **TWO), 1),
     "tv": (lambda: TotalVariation(0.1, learn=["lam"], **TWO), 1),
     "tv_blur": (lambda: TotalVariation(0.1, blur=_blur(), **TWO), 1),
+    "tgv": (lambda: TGV(0.1, 0.2, learn=["beta"], **TWO), 1),
     "nltv": (lambda: NLTV(0.1, equalize=True, learn=["lam"], **_graph(), **TWO), 1),
     "nltv_ball": (lambda: NLTV(penalty="linf", sigma=0.1, **_graph(), **TWO), 1),
     "nltv_bound": (lambda: NLTV(penalty="l2", bound=3.0, **_graph(), **TWO), 1),

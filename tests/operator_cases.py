@@ -267,6 +267,13 @@ GROUPS = [
         (3, 4),
     ),
     Case("linf", T.Linf, (2,), conic(lambda u, w: w * cp.norm(u, "inf"))),
+    Case(
+        "sorted l1",
+        lambda w: T.SortedL1(torch.tensor([3.0, 2, 2, 1, 0.5, 0]), w),
+        (0.5,),
+        conic(lambda u, w: w * cp.dotsort(cp.abs(u), np.array([3.0, 2, 2, 1, 0.5, 0]))),
+        **fixed(),
+    ),
     Case("nuclear, wide", T.Nuclear, (2,), conic(lambda u, w: w * cp.normNuc(u)), (3, 4)),
     Case("nuclear, tall", T.Nuclear, (2,), conic(lambda u, w: w * cp.normNuc(u)), (4, 2)),
     Case("psd", T.PSDCone, (), conic(lambda u: [u == u.T, u >> 0]), **fixed((4, 4))),

@@ -5,6 +5,7 @@ from collections.abc import Container
 from typing import Any
 
 import numpy as np
+import torch
 from safetensors.torch import save
 from torch import Tensor
 
@@ -23,6 +24,9 @@ def write(
     for name, tensor in tensors.items():
         if (tensor.isnan() if name in unbounded else ~tensor.isfinite()).any():
             raise ValueError(f"cannot write {path}: {name} is not finite")
+    # Not every version of safetensors holds complex numbers.
+    paired = {k: torch.view_as_real(x.resolve_conj()) for k, x in tensors.items() if x.is_complex()}
+    header, tensors = header | ({"complex": list(paired)} if paired else {}), tensors | paired
     text = json.dumps({"version": VERSION, "content": content, **header}, default=_plain)
     copies = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     with replacing(path) as draft:

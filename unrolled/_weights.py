@@ -39,6 +39,7 @@ def load(source: PathLike) -> nn.Module:
         source = Path(__file__).parent / "weights" / f"{source}.safetensors"
     header, tensors = read(source, "weights")
     try:
+        tensors |= {k: torch.view_as_complex(tensors[k]) for k in header.get("complex", ())}
         return _Builder(tensors).module(header).to(torch.get_default_device()).eval()
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(
@@ -68,7 +69,10 @@ class _Describer(Describer):
 
 class _Builder(Builder):
     def __init__(self, stored: dict[str, Tensor]) -> None:
-        super().__init__(_KINDS, {name: x if x.ndim else x.item() for name, x in stored.items()})
+        super().__init__(
+            _KINDS,
+            {name: x if x.ndim or x.is_complex() else x.item() for name, x in stored.items()},
+        )
         self._stored = stored
 
     def module(self, description: Json, prefix: str = "") -> nn.Module:

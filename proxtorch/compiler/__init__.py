@@ -6,6 +6,7 @@ It knows no model and no solver, and none of it is public. docs/architecture.md 
 from proxtorch.compiler._graph import Untraceable
 from proxtorch.compiler._language import (
     Border,
+    as_foreign,
     inside,
     is_traced,
     prefix_sums,
@@ -30,6 +31,7 @@ __all__ = [
     "Traced",
     "Untraceable",
     "apart",
+    "as_foreign",
     "can_fuse",
     "formula_kernel",
     "inside",

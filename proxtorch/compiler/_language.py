@@ -133,6 +133,11 @@ def is_long(tape: Tape, position: int) -> bool:
     return node.op == "total" or _shaping.is_eager(node, tape.nodes)
 
 
+def as_foreign(owner: object, like: Tensor) -> AbstractContextManager[None]:
+    """For a call of the user's code that is a whole step, and so cannot run between kernels."""
+    return _watched(like.tape, owner) if isinstance(like, Symbol) else nullcontext()
+
+
 def stage(
     function: Callable[..., Any],
     *arguments: Any,

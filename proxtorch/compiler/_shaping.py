@@ -319,6 +319,7 @@ FUNCTIONS |= {
     "detach": lambda x: _sharing(x, "detach", None, x.shape),
     "contiguous": lambda x: x,
     "real": lambda x: x,
+    "conj": lambda x: x,
     "zeros_like": lambda x, **options: _filled_like(x, 0.0, **options),
     "ones_like": lambda x, **options: _filled_like(x, 1.0, **options),
     "new_zeros": lambda x, *sizes, **options: _filled(x, _listed(sizes), 0.0, **options),

@@ -55,6 +55,7 @@ from proxtorch.functional._smooth import (
     prox_pearson,
     prox_weibull,
 )
+from proxtorch.functional._sorted import prox_sorted_l1
 from proxtorch.functional._spectral import project_psd, prox_nuclear
 from proxtorch.functional._thresholds import (
     prox_elastic_net,
@@ -115,6 +116,7 @@ __all__ = [
     "prox_quadratic_l1",
     "prox_scad",
     "prox_smoothed_laplace",
+    "prox_sorted_l1",
     "prox_squared_hinges",
     "prox_triangular",
     "prox_truncated_quadratic",

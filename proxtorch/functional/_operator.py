@@ -127,7 +127,7 @@ def collect(ctx: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None
 
 
 def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
-    """A checked number or tensor, as a tensor of the real dtype that `like` is computed in."""
+    """A checked number or tensor, as a tensor of the precision that `like` is computed in."""
     value, allowed = parameter
     if isinstance(value, Tensor):
         check_dense(name, value)
@@ -135,6 +135,8 @@ def as_parameter(name: str, parameter: Parameter, like: Tensor) -> Tensor:
     if allowed is not None:
         allowed.check(name, value)
     dtype = working_dtype(like.real.dtype)
+    if isinstance(value, Tensor) and value.is_complex():
+        dtype = torch.promote_types(dtype, torch.complex64)
     if isinstance(value, Tensor) and value.ndim > 0 and value.device != like.device:
         raise ValueError(f"{name} is on {value.device} but the input is on {like.device}")
     return as_tensor_like(value, like, dtype)

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
+from inspect import CO_VARARGS, isfunction, signature
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import lead
+from proxtorch._autodiff import pull_back
+from proxtorch._batch import lead, to_pairs
 from proxtorch._checks import FINITE, Number, check_dense
 from proxtorch._context import is_concrete, is_readable
+from proxtorch._extending import allow_numbers, is_users
 from proxtorch._snapshot import snapshot
 from proxtorch._weights import Weighted
 from proxtorch.compiler import shape_of, stage
 from proxtorch.functional._operator import as_parameter
+from proxtorch.linops._measuring import MARGIN, check_linear, estimated_norm, random_like
 
 Shape = Sequence[int]
 T = TypeVar("T")
@@ -28,6 +32,12 @@ class Basis(NamedTuple):
 
 
 ANY_BASIS, PIXELS, DENSE = Basis("any"), Basis("pixels"), Basis("dense", 1)
+#: The same for complex vectors, held as pairs of real ones.
+DENSE_IN_PAIRS = Basis("dense", 2)
+
+
+def is_dense(basis: Basis | None) -> bool:
+    return basis in (DENSE, DENSE_IN_PAIRS)
 
 
 def common_basis(*bases: Basis | None) -> Basis | None:
@@ -38,24 +48,72 @@ def common_basis(*bases: Basis | None) -> Basis | None:
 class LinearOperator(Weighted):
     """A linear map L of each sample of a batch.
 
-    Operators combine as `A @ B`, `A + B`, `A - B` and `number * A`. A subclass writes `forward`,
-    `adjoint` and `norm_bound`.
+    Operators combine as `A @ B`, `A + B`, `A - B` and `number * A`. A subclass needs only
+    `forward`. It may write `adjoint` and `norm_bound` for speed, and `check_adjoint` tests them.
+
+    Example:
+        >>> class Blur(linops.LinearOperator):
+        ...     def forward(self, x):
+        ...         return (x + x.roll(1, -1)) / 2
+        >>> Blur().adjoint(torch.tensor([[0.0, 2.0, 0.0]]))
+        tensor([[1., 1., 0.]])
     """
 
     #: Where LᵀL is diagonal, if that is known.
     _basis: Basis | None = None
     #: Whether L itself is diagonal there, and so keeps the shape.
     _commutes = False
+    #: Whether it is known to act on real and imaginary parts alike, unless a weight is complex.
+    _is_real = False
     #: What has been worked out already. Only a solver's own copy, which never changes, has it.
     _memo: dict[Hashable, Any] | None = None
 
+    def __init_subclass__(cls) -> None:
+        allow_numbers(cls, "norm_bound")
+        own = vars(cls).get("adjoint")
+        if (
+            isfunction(own)
+            and len(signature(own).parameters) == 2
+            and not own.__code__.co_flags & CO_VARARGS
+        ):
+            cls.adjoint = lambda self, y, shape=None: own(self, y)  # type: ignore[method-assign]
+
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
-        """Lᵀy. `shape` is that of L's input, for operators whose output does not tell it."""
-        raise NotImplementedError
+        """Lᴴy, by default from autograd.
+
+        `shape` is that of L's input, for operators whose output does not tell it. Without it the
+        default takes the attribute `shape`, that of one sample, or else y's.
+        """
+        sample = shape[1:] if shape is not None else getattr(self, "shape", None) or y.shape[1:]
+        try:
+            return pull_back(self.forward, y.new_zeros(len(y), *sample), y)
+        except RuntimeError as error:
+            if shape is None and not isinstance(error, NotImplementedError):
+                error.add_note(
+                    f"{type(self).__name__} took its input to be {tuple(sample)}; if it is not, "
+                    "set its shape, or give the solver start="
+                )
+            raise
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        """An upper bound of L's norm on inputs like x, shape (1,) or (B,)."""
-        raise NotImplementedError
+        """An upper bound of L's norm on inputs like x, shape (1,) or (B,).
+
+        By default it is 5 % above an estimate, which takes 40 products with L and its adjoint.
+        """
+
+        def estimate() -> Tensor:
+            with torch.no_grad():
+                check_linear(type(self).__name__, self, random_like(x))
+            return MARGIN * estimated_norm(self, lambda y: self.adjoint(y, x.shape), x)
+
+        return self._once(("norm", x.shape, x.dtype), estimate)
+
+    def _has_own_adjoint(self) -> bool:
+        return type(self).adjoint is not LinearOperator.adjoint
+
+    def _real_and_imaginary(self, x: Tensor) -> "Parts | None":
+        """Real operators A and B such that L = A + iB on inputs like x, if they are known."""
+        return Parts(self, None) if self._is_real and not is_users(type(self)) else None
 
     def _frame_bound(self, x: Tensor) -> Tensor | None:
         """μ, if L·Lᵀ = μ·I."""
@@ -86,10 +144,16 @@ class LinearOperator(Weighted):
         return stage(self.adjoint, y, shape, like=shape)
 
     def _like(self, name: str, x: Tensor) -> Tensor:
-        return as_parameter(name, (self._weight(name), None), x).to(x.real.dtype)
+        value = as_parameter(name, (self._weight(name), None), x)
+        return value if value.is_complex() else value.to(x.real.dtype)
 
-    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
-        return _Product(self, other) if isinstance(other, LinearOperator) else NotImplemented
+    def __matmul__(self, other: "LinearOperator | Physics") -> "LinearOperator":
+        inner = as_operator(other)
+        return _Product(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+
+    def __rmatmul__(self, other: "Physics") -> "LinearOperator":
+        outer = as_operator(other)
+        return _Product(outer, self) if isinstance(outer, LinearOperator) else NotImplemented
 
     def __mul__(self, factor: Number) -> "LinearOperator":
         return _Multiple(self, factor) if isinstance(factor, Real | Tensor) else NotImplemented
@@ -106,10 +170,61 @@ class LinearOperator(Weighted):
         return self + -other
 
 
+class Parts(NamedTuple):
+    real: LinearOperator
+    imaginary: LinearOperator | None
+
+    def times(self, re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
+        return self._combine(re, im, lambda operator, x: operator._apply_to(x))
+
+    def adjoint_times(self, re: Tensor, im: Tensor, shape: Shape | None) -> tuple[Tensor, Tensor]:
+        """Swapping the parts before and after has the effect of conjugating the operator."""
+        im, re = self._combine(im, re, lambda operator, y: operator._adjoint_of(y, shape))
+        return re, im
+
+    def adjoint_of_complex(self, y: Tensor, shape: Shape | None) -> Tensor:
+        pairs = to_pairs(y)
+        return torch.complex(*self.adjoint_times(pairs[:, 0], pairs[:, 1], shape))
+
+    def _combine(
+        self, re: Tensor, im: Tensor, apply: Callable[[LinearOperator, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        a, b = self
+        if b is None:
+            return apply(a, re), apply(a, im)
+        return apply(a, re) - apply(b, im), apply(a, im) + apply(b, re)
+
+
+@runtime_checkable
+class Physics(Protocol):
+    """What deepinv calls a linear physics."""
+
+    def A(self, x: Tensor) -> Tensor: ...
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
+
+
+class _Physics(LinearOperator):
+    _is_opaque = True
+
+    def __init__(self, physics: Physics) -> None:
+        super().__init__()
+        self.physics = physics
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.physics.A(x)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return self.physics.A_adjoint(y)
+
+
+def as_operator(x: "T | Physics") -> "T | LinearOperator":
+    return _Physics(x) if isinstance(x, Physics) and not isinstance(x, LinearOperator) else x
+
+
 class Identity(LinearOperator):
     """x itself."""
 
-    _basis, _commutes = ANY_BASIS, True
+    _basis, _commutes, _is_real = ANY_BASIS, True, True
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -118,10 +233,10 @@ class Identity(LinearOperator):
         return y
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)
 
     def _frame_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)
 
 
 class _Multiple(LinearOperator):
@@ -204,7 +319,8 @@ class _Total(LinearOperator):
         return self.first._adjoint_of(y, shape) + self.second._adjoint_of(y, shape)
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        return self.first.norm_bound(x) + self.second.norm_bound(x)
+        bounds = self.first.norm_bound(x), self.second.norm_bound(x)
+        return torch.hypot(*bounds) if acts_apart(self.first, self.second) else torch.add(*bounds)
 
 
 class Stack(LinearOperator):
@@ -237,6 +353,16 @@ class Stack(LinearOperator):
         sums = [(each._image_like(x), *each._absolute_sums(x)) for each in self.operators]
         rows = torch.stack([row.expand_as(y) for y, row, _ in sums], self.dim)
         return rows, reduce(torch.add, (column for *_, column in sums))
+
+
+def unknowns_in(module: nn.Module) -> set[str]:
+    """The names of the unknowns that it acts on, if there are several in its objective."""
+    return {part.name for part in module.modules() if hasattr(part, "_selects")}  # type: ignore[misc]
+
+
+def acts_apart(first: LinearOperator, second: LinearOperator) -> bool:
+    """Whether the two act on different unknowns."""
+    return bool(own := unknowns_in(first)) and own.isdisjoint(unknowns_in(second))
 
 
 def frozen(module: T, like: Tensor) -> T:

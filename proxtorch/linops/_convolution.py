@@ -10,11 +10,18 @@ from torch import Tensor
 
 from proxtorch._autodiff import pull_back
 from proxtorch._backend import current_backend
-from proxtorch._batch import per_sample
-from proxtorch._checks import FINITE, check_broadcasts, check_choice, check_count, check_floating
+from proxtorch._batch import per_sample, to_pairs
+from proxtorch._checks import (
+    REAL_OR_COMPLEX,
+    check_broadcasts,
+    check_choice,
+    check_count,
+    check_floating,
+)
+from proxtorch._placeholders import Input
 from proxtorch.compiler import can_fuse, formula_kernel, is_traced, shift, traced_like
 from proxtorch.functional._operator import Operator
-from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Shape, check_rank
+from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Parts, Shape, check_rank
 from proxtorch.linops._fourier import filtered, spectrum, tap_places, transfer_function
 
 BOUNDARIES = ("periodic", "reflect", "unknown")
@@ -92,27 +99,26 @@ class Convolution(LinearOperator):
 
     def __init__(
         self,
-        kernel: Tensor,
+        kernel: Tensor | Input,
         *,
         boundary: str = "periodic",
         dims: int = 2,
         learn: Iterable[str] = (),
     ) -> None:
         super().__init__()
-        check_floating("kernel", kernel)
         check_count("dims", dims, 1)
         check_choice("boundary", boundary, BOUNDARIES)
-        if kernel.ndim < dims or kernel.numel() == 0:
-            raise ValueError(
-                f"kernel must have {dims} dimensions or more, got {tuple(kernel.shape)}"
-            )
+        if not isinstance(kernel, Input):
+            _check_kernel(kernel, dims)
         self.boundary, self.dims = boundary, dims
-        self._add_weights(learn, kernel=(kernel, FINITE))
+        self._add_weights(learn, kernel=(kernel, REAL_OR_COMPLEX))
         if boundary == "periodic":
             self._basis, self._commutes = Basis("fourier", dims), True
 
     def forward(self, x: Tensor) -> Tensor:
         kernel = self._kernel(x)
+        if x.is_complex() or kernel.is_complex():
+            return torch.complex(*self._real_and_imaginary(x).times(*to_pairs(x).unbind(1)))
         if self.boundary == "unknown":
             inner = self._interior(kernel, x.shape)
             return self._filter(x, kernel, flip=False)[inner]
@@ -130,6 +136,8 @@ class Convolution(LinearOperator):
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         kernel = self._kernel(y)
+        if y.is_complex() or kernel.is_complex():
+            return self._real_and_imaginary(y).adjoint_of_complex(y, shape)
         if is_traced(y) and self.boundary != "unknown" and _is_small(kernel, y, self.dims):
             if self.boundary == "reflect":
                 return pull_back(self.forward, y, y)
@@ -145,7 +153,12 @@ class Convolution(LinearOperator):
     def norm_bound(self, x: Tensor) -> Tensor:
         margin = 1 + 16 * torch.finfo(x.dtype).eps
         if self.boundary != "reflect":
-            gains = transfer_function(self._kernel(x), x.shape, self.dims).abs()
+            kernel = self._kernel(x)
+            gains = transfer_function(kernel.real, x.shape, self.dims)
+            if kernel.is_complex():  # The half of the spectrum that is left out has the other sign.
+                turned = 1j * transfer_function(kernel.imag, x.shape, self.dims)
+                gains = torch.maximum((gains + turned).abs(), (gains - turned).abs())
+            gains = gains.abs()
             return per_sample(torch.amax, gains, x) * margin
         rows, columns = (per_sample(torch.amax, sums, x) for sums in self._absolute_sums(x))
         return (rows * columns).sqrt() * margin  # Schur's test
@@ -153,12 +166,21 @@ class Convolution(LinearOperator):
     def _absolute_sums(self, x: Tensor) -> tuple[Tensor, Tensor]:
         size = self._kernel(x).abs()
         absolute = Convolution(size, boundary=self.boundary, dims=self.dims)
-        ones = torch.ones_like(self._image_like(x) if self.boundary == "unknown" else x)
+        ones = torch.ones_like(self._image_like(x) if self.boundary == "unknown" else x).real
         return size.sum(tuple(range(-self.dims, 0)), keepdim=True), absolute.adjoint(ones)
+
+    def _real_and_imaginary(self, x: Tensor) -> Parts:
+        kernel = self._kernel(x)
+        if not kernel.is_complex():
+            return Parts(self, None)
+        make = partial(Convolution, boundary=self.boundary, dims=self.dims)
+        return Parts(make(kernel.real), make(kernel.imag))
 
     def _kernel(self, x: Tensor) -> Tensor:
         check_rank(x, self.dims)
         kernel = self._like("kernel", x)
+        if "kernel" in self._placeholders:
+            _check_kernel(kernel, self.dims)
         leading = tuple(x.shape[: -self.dims])
         check_broadcasts("kernel, before its taps,", kernel.shape[: -self.dims], leading)
         return kernel
@@ -188,6 +210,12 @@ class Convolution(LinearOperator):
         return ..., *(slice(margins(taps)[0], size - margins(taps)[1]) for size, taps in pairs)
 
 
+def _check_kernel(kernel: Tensor, dims: int) -> None:
+    check_floating("kernel", kernel, takes_complex=True)
+    if kernel.ndim < dims or kernel.numel() == 0:
+        raise ValueError(f"kernel must have {dims} dimensions or more, got {tuple(kernel.shape)}")
+
+
 def margins(taps: int) -> tuple[int, int]:
     """How far the convolution reads before a place, and after it."""
     return taps - 1 - taps // 2, taps // 2
@@ -199,7 +227,7 @@ class Decimation(LinearOperator):
     Without a shape, the adjoint takes the input to be `factor` times the output's size.
     """
 
-    _basis = PIXELS
+    _basis, _is_real = PIXELS, True
 
     def __init__(self, factor: int | Sequence[int], *, dims: int = 2) -> None:
         super().__init__()
@@ -226,7 +254,7 @@ class Decimation(LinearOperator):
         return x
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)
 
     def _frame_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)

@@ -1,11 +1,52 @@
-"""Periodic convolution by FFT, over the last `dims` dimensions."""
+"""The Fourier transform of the last `dims` dimensions, and periodic convolution by it."""
 
+from collections.abc import Callable
 from itertools import count
 
 import torch
 from torch import Tensor
 
+from proxtorch._checks import check_count
+from proxtorch._context import working_dtype
 from proxtorch.compiler import is_traced, stage
+from proxtorch.linops._base import ANY_BASIS, LinearOperator, Shape, check_rank
+
+
+class Fourier(LinearOperator):
+    """The unitary discrete Fourier transform of the last `dims` dimensions, not shifted.
+
+    Its output is complex. A solver's unknown is too, unless it is given a real `start`.
+
+    Example:
+        >>> linops.Fourier(dims=1)(torch.ones(1, 4))
+        tensor([[2.+0.j, 0.+0.j, 0.+0.j, 0.+0.j]])
+    """
+
+    _basis, _is_opaque = ANY_BASIS, True
+
+    def __init__(self, *, dims: int = 2) -> None:
+        super().__init__()
+        check_count("dims", dims, 1)
+        self.dims = dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._transform(torch.fft.fftn, "x", x)
+
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        return self._transform(torch.fft.ifftn, "y", y)
+
+    def norm_bound(self, x: Tensor) -> Tensor:
+        return x.real.new_ones(1)
+
+    def _frame_bound(self, x: Tensor) -> Tensor | None:
+        return self.norm_bound(x) if x.is_complex() else None
+
+    def _transform(self, transform: Callable[..., Tensor], name: str, x: Tensor) -> Tensor:
+        check_rank(x, self.dims, name)
+        x = x.to(working_dtype(x.dtype))
+        if x.numel() == 0:  # The FFT refuses an empty batch.
+            return x * (1 + 0j)
+        return transform(x, dim=tuple(range(-self.dims, 0)), norm="ortho")
 
 
 def tap_places(kernel: Tensor, dim: int, size: int) -> Tensor:
@@ -48,8 +89,3 @@ def filtered(x: Tensor, response: Tensor, dims: int = 2) -> Tensor:
         return stage(filtered, x, response, dims, like=x, name="an FFT", opaque=True)
     over = tuple(range(-dims, 0))
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=over) * response, s=x.shape[-dims:], dim=over)
-
-
-def power(response: Tensor) -> Tensor:
-    """|response|², smooth at zero."""
-    return response.real.square() + response.imag.square()

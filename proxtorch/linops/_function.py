@@ -5,15 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import pull_back
 from proxtorch._batch import flat, lead, ratio
 from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
-from proxtorch._context import is_readable
-from proxtorch.linops._base import LinearOperator, Shape
+from proxtorch._extending import is_users
+from proxtorch.linops._base import LinearOperator, Shape, _Physics
+from proxtorch.linops._measuring import MARGIN, check_linear, random_like
 
 # After k steps from a random start, the estimate of ‖L‖² is short by a fraction ε with a
 # probability below √n·(1 − ε)^k: here, about √n·1e-10.
-_POWER_STEPS, _MARGIN = 240, 1.05
+_POWER_STEPS = 240
 
 
 class LinearFunction(LinearOperator):
@@ -53,32 +53,33 @@ class LinearFunction(LinearOperator):
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         if self.transpose is not None:
             return self.transpose(y)
-        sample = shape[1:] if shape is not None else self.shape or y.shape[1:]
-        try:
-            return pull_back(self.function, y.new_zeros(len(y), *sample), y)
-        except RuntimeError as error:
-            error.add_note(
-                f"LinearFunction took its input to be {tuple(sample)}; set shape= if not"
-            )
-            raise
+        return super().adjoint(y, shape)
+
+    def _has_own_adjoint(self) -> bool:
+        return self.transpose is not None
 
     def norm_bound(self, x: Tensor) -> Tensor:
         if "norm" in self._ranges:
             return self._like("norm", x).reshape(-1)
-        # One start for all samples, so that a batch gets what its samples would alone.
-        start = torch.randn(x.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
-        with torch.no_grad():
-            v = start.to(x).expand_as(x)
-            self._check_linear(v)
-            for _ in range(_POWER_STEPS):
-                v = self.adjoint(self(v), x.shape)
-                v = ratio(v, lead(flat(v).norm(dim=1), v))
-        return _MARGIN * flat(self(v)).norm(dim=1)
+        return self._once(
+            ("norm", x.shape, x.dtype), lambda: MARGIN * flat(self(self._peak(x))).norm(dim=1)
+        )
 
-    def _check_linear(self, v: Tensor) -> None:
-        y = self(v)
-        if is_readable(y) and (self(-2 * v) + 2 * y).norm() > 1e-3 * y.norm():
-            raise ValueError("function is not linear; remove any bias or activation from it")
+    @torch.no_grad()
+    def _peak(self, x: Tensor) -> Tensor:
+        """The input of length 1 that it stretches most. Stored weights depend on this method."""
+        v = random_like(x)
+        check_linear("function", self, v)
+        for _ in range(_POWER_STEPS):
+            v = self.adjoint(self(v), x.shape)
+            v = ratio(v, lead(flat(v).norm(dim=1), v))
+        return v
 
     def _frame_bound(self, x: Tensor) -> Tensor | None:
-        return None if self.tight is None else x.new_full((1,), self.tight)
+        return None if self.tight is None else x.real.new_full((1,), self.tight)
+
+
+def is_foreign_operator(module: object) -> bool:
+    """Whether it is an operator that runs the user's own code."""
+    is_own = isinstance(module, LinearOperator) and is_users(type(module))
+    return is_own or isinstance(module, LinearFunction | _Physics)

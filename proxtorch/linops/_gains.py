@@ -6,10 +6,23 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch.linops._base import ANY_BASIS, PIXELS, Identity, LinearOperator, _Multiple, _Product
+from proxtorch._batch import squared
+from proxtorch.linops._base import (
+    ANY_BASIS,
+    PIXELS,
+    Identity,
+    LinearOperator,
+    _Multiple,
+    _Product,
+    _Total,
+    acts_apart,
+)
 from proxtorch.linops._convolution import Convolution, Decimation
 from proxtorch.linops._differences import _OnGrid
 from proxtorch.linops._matrices import Diagonal, Matrix
+from proxtorch.linops._real_form import Paired
+from proxtorch.linops._sparse import SparseMatrix
+from proxtorch.linops._unknowns import Part
 
 # With this many, an estimated size is typically within a fifth of the true one.
 _PROBES = 16
@@ -38,22 +51,22 @@ def is_pixelwise(operator: LinearOperator) -> bool:
 
 def is_even(operator: LinearOperator) -> bool:
     """Whether all rows and columns are known to be of about the size of the norm."""
-    if isinstance(operator, _Multiple):
+    if isinstance(operator, _Multiple | Paired):
         return is_even(operator.operator)
     return isinstance(operator, _OnGrid) or operator._basis == ANY_BASIS
 
 
 def column_squares(operator: LinearOperator, weights: Tensor, x: Tensor) -> Tensor:
     """Σᵢ weightsᵢ·Lᵢⱼ² for each column j. `weights` is like Lx, and the result like x."""
-    if squared := _squared(operator, x):
-        return squared.adjoint(weights, x.shape).abs()
+    if squares := _squared(operator, x):
+        return squares.adjoint(weights, x.shape).abs()
     return mean_square(lambda y: operator.adjoint(y, x.shape), weights)
 
 
 def row_squares(operator: LinearOperator, weights: Tensor) -> Tensor:
     """Σⱼ Lᵢⱼ²·weightsⱼ for each row i. `weights` is like x, and the result like Lx."""
-    if squared := _squared(operator, weights):
-        return squared(weights).abs()
+    if squares := _squared(operator, weights):
+        return squares(weights).abs()
     return mean_square(operator, weights)
 
 
@@ -67,15 +80,23 @@ def mean_square(linear: Callable[[Tensor], Tensor], variances: Tensor) -> Tensor
 def _squared(operator: LinearOperator, x: Tensor) -> LinearOperator | None:
     """The operator with each entry squared, where that is known."""
     if isinstance(operator, Matrix):
-        return Matrix(operator._like("matrix", x).square())
+        return Matrix(squared(operator._like("matrix", x)))
+    if isinstance(operator, SparseMatrix):
+        return operator.with_entries(squared(operator._like("matrix", x)))
+    if isinstance(operator, Paired) and operator.x.is_complex() and operator.y.is_complex():
+        inner = _squared(operator.operator, operator.x)
+        return inner and Paired(inner, operator.x, operator.y)
     if isinstance(operator, Diagonal):
-        return Diagonal(operator._like("weight", x).square())
+        return Diagonal(squared(operator._like("weight", x)), along=operator.along)
     if isinstance(operator, Convolution):
-        kernel = operator._kernel(x).square()
+        kernel = squared(operator._kernel(x))
         return Convolution(kernel, boundary=operator.boundary, dims=operator.dims)
+    if isinstance(operator, _Total) and acts_apart(operator.first, operator.second):
+        first, second = _squared(operator.first, x), _squared(operator.second, x)
+        return first + second if first and second else None
     if isinstance(operator, _Multiple) and (inner := _squared(operator.operator, x)):
         return inner * operator._like("factor", x).square()
     if isinstance(operator, _Product) and any(map(is_pixelwise, (operator.outer, operator.inner))):
         outer, inner = _squared(operator.outer, operator.inner(x)), _squared(operator.inner, x)
         return outer @ inner if outer and inner else None
-    return operator if isinstance(operator, Identity | Decimation) else None
+    return operator if isinstance(operator, Identity | Decimation | Part) else None

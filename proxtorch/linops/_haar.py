@@ -1,7 +1,7 @@
 """Haar wavelet transforms."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from proxtorch.linops._base import ANY_BASIS, LinearOperator, Shape, check_rank
 
 
 class _Isometry(LinearOperator):
-    _basis = ANY_BASIS
+    _basis, _is_real = ANY_BASIS, True
 
     def __init__(self, levels: int = 1, *, dims: int = 2) -> None:
         super().__init__()
@@ -20,54 +20,69 @@ class _Isometry(LinearOperator):
         self.levels, self.dims = levels, dims
 
     def norm_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)
 
 
-class Haar(_Isometry):
-    """The orthonormal Haar transform of the last `dims` dimensions, of any size.
-
-    It keeps the shape: along each dimension the averages come first, then the details. The last
-    sample of an odd size stays among the averages.
-    """
+class Pyramid(_Isometry):
+    """An orthonormal transform that splits the averages again at each level."""
 
     def forward(self, x: Tensor) -> Tensor:
         check_rank(x, self.dims)
         return self._transform(x, self.levels, inverse=False)
 
     def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
+        check_rank(y, self.dims, "y")
         return self._transform(y, self.levels, inverse=True)
 
     def _frame_bound(self, x: Tensor) -> Tensor:
-        return x.new_ones(1)
+        return x.real.new_ones(1)
+
+    def _filter(self, a: Tensor, b: Tensor, dim: int, inverse: bool) -> Sequence[Tensor]:
+        """From the even and odd samples along `dim` to the averages and details, or back."""
+        raise NotImplementedError
 
     def _transform(self, x: Tensor, levels: int, inverse: bool) -> Tensor:
         def one_level(x: Tensor) -> Tensor:
             for dim in range(-self.dims, 0):
-                x = (_merge if inverse else _split)(x.movedim(dim, -1)).movedim(-1, dim)
+                x = x if x.shape[dim] < 2 else (self._merge if inverse else self._split)(x, dim)
             return x
 
         def coarser_levels(x: Tensor) -> Tensor:
             if levels == 1:
                 return x
-            corner: Any = (..., *(slice((size + 1) // 2) for size in x.shape[-self.dims :]))
+            halves = [slice((size + 1) // 2) for size in x.shape[-self.dims :]]
+            corner = (slice(None),) * (x.ndim - self.dims) + tuple(halves)
             result = x.clone()
             result[corner] = self._transform(x[corner], levels - 1, inverse)
             return result
 
         return one_level(coarser_levels(x)) if inverse else coarser_levels(one_level(x))
 
+    def _split(self, x: Tensor, dim: int) -> Tensor:
+        half = x.shape[dim] // 2
+        pairs, single = x.split([2 * half, x.shape[dim] % 2], dim)
+        even, odd = pairs.unflatten(dim, (half, 2)).unbind(dim)
+        mean, detail = self._filter(even, odd, dim, inverse=False)
+        return torch.cat([mean, single, detail], dim)
 
-def _split(x: Tensor) -> Tensor:
-    paired = x.shape[-1] // 2 * 2
-    even, odd = x[..., 0:paired:2] / math.sqrt(2), x[..., 1:paired:2] / math.sqrt(2)
-    return torch.cat([even + odd, x[..., paired:], even - odd], -1)
+    def _merge(self, y: Tensor, dim: int) -> Tensor:
+        half = y.shape[dim] // 2
+        mean, single, detail = y.split([half, y.shape[dim] % 2, half], dim)
+        pairs = torch.stack(tuple(self._filter(mean, detail, dim, inverse=True)), dim).flatten(
+            dim - 1, dim
+        )
+        return torch.cat([pairs, single], dim) if single.shape[dim] else pairs
 
 
-def _merge(y: Tensor) -> Tensor:
-    half = y.shape[-1] // 2
-    mean, single, detail = y.split([half, y.shape[-1] % 2, half], -1)
-    pairs = torch.stack([mean + detail, mean - detail], -1).flatten(-2) / math.sqrt(2)
-    return torch.cat([pairs, single], -1)
+class Haar(Pyramid):
+    """The orthonormal Haar transform of the last `dims` dimensions, of any size.
+
+    It keeps the shape: along each dimension the averages come first, then the details. The last
+    sample of an odd size stays among the averages.
+    """
+
+    def _filter(self, a: Tensor, b: Tensor, dim: int, inverse: bool) -> Sequence[Tensor]:
+        return (a + b) / math.sqrt(2), (a - b) / math.sqrt(2)
 
 
 class UndecimatedHaar(_Isometry):

@@ -90,6 +90,7 @@ class AlongEdges:
 
 class _OnGraph(LinearOperator):
     neighbours: Tensor
+    _is_real = True
 
     def __init__(self, neighbours: Tensor, scales: Tensor) -> None:
         super().__init__()

@@ -9,13 +9,22 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import first_order_only
-from proxtorch._batch import flat, is_per_sample, lead, ratio
+from proxtorch._batch import flat, from_pairs, is_per_sample, lead, ratio, to_pairs
 from proxtorch._checks import Number
 from proxtorch._context import as_tensor_like, is_hollow, refuse_recording, widened
 from proxtorch._linalg import pinv
 from proxtorch._warnings import ConvergenceWarning
 from proxtorch.compiler import Untraceable, is_traced, stage
-from proxtorch.linops._base import ANY_BASIS, DENSE, PIXELS, Basis, LinearOperator, common_basis
+from proxtorch.linops._base import (
+    ANY_BASIS,
+    DENSE,
+    DENSE_IN_PAIRS,
+    PIXELS,
+    Basis,
+    LinearOperator,
+    common_basis,
+    is_dense,
+)
 from proxtorch.linops._fourier import filtered, spectrum
 
 Map = Callable[[Tensor], Tensor]
@@ -27,7 +36,7 @@ _LARGEST_DENSE = 2048
 
 def is_direct(operators: Sequence[LinearOperator], x: Tensor) -> bool:
     basis = common_basis(*(operator._basis for operator in operators))
-    return basis is not None and (basis != DENSE or x.shape[-1] <= _LARGEST_DENSE)
+    return basis is not None and (not is_dense(basis) or x.shape[-1] <= _LARGEST_DENSE)
 
 
 def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
@@ -55,6 +64,9 @@ def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
         return _between_kernels(lambda b: _solve_iteratively(gram, b))
     if basis == DENSE:
         return _between_kernels(_dense_solver(gram, x))
+    if basis == DENSE_IN_PAIRS:
+        solve = _dense_solver(lambda v: from_pairs(gram(to_pairs(v))), from_pairs(x))
+        return _between_kernels(lambda b: to_pairs(solve(from_pairs(b))))
     if basis in (ANY_BASIS, PIXELS):
         diagonal = _by_dtype(_inverted(gram(torch.ones_like(widened(x)))), x)
         return lambda b: b * diagonal[b.dtype]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._batch import flat, lead, per_sample
-from proxtorch.linops._base import ANY_BASIS, DENSE, PIXELS, LinearOperator, Shape
+from proxtorch.linops._base import ANY_BASIS, DENSE, DENSE_IN_PAIRS, PIXELS, LinearOperator, Shape
 from proxtorch.linops._function import LinearFunction
 from proxtorch.linops._gains import is_pixelwise
 from proxtorch.linops._matrices import Matrix
@@ -22,8 +22,8 @@ class Rescaled(LinearOperator):
     ) -> None:
         super().__init__()
         self.operator, self.rows, self.columns = operator, rows, columns
-        if is_dense and operator._basis in (DENSE, ANY_BASIS):
-            self._basis = DENSE
+        if is_dense and operator._basis in (DENSE, DENSE_IN_PAIRS, ANY_BASIS):
+            self._basis = DENSE if operator._basis == ANY_BASIS else operator._basis
         elif is_pixelwise(operator):
             self._basis = PIXELS
         has_rows = flat(rows != 1).any(1) if rows.ndim else False

@@ -66,6 +66,6 @@ class ImageModel(Solver):
 
 def narrowed(fields: dict[str, Any], z: Tensor) -> dict[str, Any]:
     """The fields of a `Result` in z's working dtype, even if the run needed more digits."""
-    dtype = working_dtype(z.dtype)
+    dtype = working_dtype(z.real.dtype)
     numbers = {k: x.to(dtype) for k, x in fields.items() if getattr(x, "dtype", 0) == torch.float64}
     return fields | numbers | {"state": tuple(part.to(dtype) for part in fields["state"])}

@@ -16,6 +16,7 @@ from proxtorch.linops._differences import grid_spacing
 from proxtorch.models._image_model import narrowed
 from proxtorch.models._noise import Law, has_operator, weights_for_noise
 from proxtorch.models._restoration.layer import Restoration
+from proxtorch.models._restoration.observation import Observation
 from proxtorch.models._restoration.primal_dual import Norms, PrimalDual
 from proxtorch.solvers._driver import Callback, Result, State
 
@@ -25,22 +26,29 @@ _BLUR_LAW = {"lam": Law(0.0351, 1.60, degree=1)}
 
 class GradientNorms(Norms):
     def __init__(
-        self, lam: Tensor, spacing: Sequence[float], isotropic: bool, coupled: bool
+        self, lam: Tensor, spacing: Sequence[float], isotropic: bool, coupled: bool, parts: int = 1
     ) -> None:
-        self.lam, self.spacing, self.isotropic, self.coupled = lam, spacing, isotropic, coupled
+        """A complex image has two `parts`, each with half of the channels, which share a norm."""
+        self.lam, self.parts = lam, parts
         self.operator, self.count = Differences(len(spacing), spacing=spacing), len(spacing)
-        # Of Du with a last dimension of size 1 added, so that a group is never empty.
-        self._group = (*([1] if coupled else []), *([2] if isotropic else []), -1)
+        # Of Du with a dimension for the parts before the channels.
+        self._group = (1, *([2] if coupled else []), *([3] if isotropic else []))
 
     def value(self, image: Tensor) -> Tensor:
-        return total(self.lam[:, :, None, ..., None] * norm(image[..., None], self._group))
+        return total(self.lam[:, :, None, None] * norm(self._in_parts(image), self._group))
 
     def project(self, p: Tensor) -> Tensor:
-        return project_l2_ball(p[..., None], self.lam[:, :, None, ..., None], self._group)[..., 0]
+        radius = self.lam[:, :, None, None]
+        return project_l2_ball(self._in_parts(p), radius, self._group).reshape(p.shape)
+
+    def _in_parts(self, p: Tensor) -> Tensor:
+        return p.reshape(len(p), self.parts, p.shape[1] // self.parts, *p.shape[2:])
 
 
 class TotalVariation(Restoration):
     """Restores an image or a volume as the minimiser of L(Au) + lam·Σ ‖Du‖₂.
+
+    With the Gaussian data term and no `value_range`, z and u may be complex.
 
     Args:
         lam: Larger values give a flatter result.
@@ -62,6 +70,10 @@ class TotalVariation(Restoration):
             differentiate implicitly to `backward_tol` (by default tol^0.6).
         learn: `("lam",)` makes it trainable.
     """
+
+    _takes_complex = True
+    #: The weights for a noise level: in denoising, and behind an operator.
+    _LAWS: tuple[Mapping[str, Law], Mapping[str, Law]] = _NOISE_LAW, _BLUR_LAW
 
     def __init__(
         self,
@@ -98,12 +110,12 @@ class TotalVariation(Restoration):
 
         `lam` is stored for a [0, 1] image, and each call converts it to each sample's own unit.
         """
-        weights = weights_for_noise(sigma, _BLUR_LAW if has_operator(options) else _NOISE_LAW)
+        weights = weights_for_noise(sigma, cls._LAWS[has_operator(options)])
         layer = cls(**{**weights, "scale_by_channels": True, **options})
         return layer._fit_to_noise(sigma, options)
 
     def _laws(self) -> Mapping[str, Law]:
-        return _NOISE_LAW if self.operator is None else _BLUR_LAW
+        return self._LAWS[self.operator is not None]
 
     @one_operation
     def forward(
@@ -121,7 +133,7 @@ class TotalVariation(Restoration):
         """
         iteration, start = self._set_up(z, lam, mask, init)
         state = self._run(iteration, start).state
-        return iteration.seen.frame.crop(state[0]).to(z.dtype)
+        return self._image(iteration.seen, state[0], z)
 
     @one_operation
     def solve(
@@ -137,16 +149,17 @@ class TotalVariation(Restoration):
         """Like calling the layer, with diagnostics."""
         iteration, start = self._set_up(z, lam, mask, init)
         fields = self._solve(iteration, start, history, callback)
-        x = iteration.seen.frame.crop(fields["state"][0])
-        return Result(x=x.to(z.dtype), **narrowed(fields, z))
+        return Result(x=self._image(iteration.seen, fields["state"][0], z), **narrowed(fields, z))
 
     def _set_up(
         self, z: Tensor, lam: Number | None, mask: Tensor | None, init: State | None
     ) -> tuple[PrimalDual, State]:
         seen = self._observe(z, mask, self.dims)
-        weight = self._weight_on(seen, "lam", lam)
-        if self.scale_by_channels and self.couple_channels:
-            weight = weight * math.sqrt(seen.start.shape[1])
-        norms = GradientNorms(weight, self.spacing, self.isotropic, self.couple_channels)
-        iteration = PrimalDual(seen, norms)
+        options = self.spacing, self.isotropic, self.couple_channels, 1 + z.is_complex()
+        iteration = PrimalDual(seen, GradientNorms(self._weight_on(seen, "lam", lam), *options))
         return iteration, iteration.start(init)
+
+    def _weight_on(self, seen: Observation, name: str, given: Number | None) -> Tensor:
+        weight = super()._weight_on(seen, name, given)
+        is_scaled = self.scale_by_channels and self.couple_channels
+        return weight * math.sqrt(seen.start.shape[1]) if is_scaled else weight

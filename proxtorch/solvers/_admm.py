@@ -76,9 +76,11 @@ class _Parallel(SplittingIteration):
 
 class _ADMM(_Parallel):
     def step(self, state: State, k: Step) -> State:
-        images = self.problem.forward(state[0])
-        points = self.split(images, self.duals(state))
-        duals = self.ascend(self.duals(state), images, points, 1.0)
+        images, duals = self.problem.forward(state[0]), self.duals(state)
+        if self.recall != 1:
+            duals = tuple(self.recall * y for y in duals)
+        points = self.split(images, duals)
+        duals = self.ascend(duals, images, points, 1.0)
         x = self.merge(points, duals)
         return x, *duals, points[0] if self.has_f else x
 

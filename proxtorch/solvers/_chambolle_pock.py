@@ -136,7 +136,7 @@ class ChambollePock(PrimalDualSolver):
         **options: Any,
     ) -> None:
         super().__init__(objective, **options)
-        if precondition and (accelerate or "dual_step" in self._ranges):
+        if precondition and (accelerate or "dual_step" in {*self._ranges, *self._placeholders}):
             raise ValueError("precondition goes with neither accelerate nor dual_step")
         self.accelerate, self.precondition = accelerate, precondition
 

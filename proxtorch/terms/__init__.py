@@ -4,6 +4,7 @@ A term acts on a batch, and its parameters broadcast against it. `learn=("weight
 parameters trainable, and keeps those that may not be negative so.
 """
 
+from proxtorch._placeholders import Input
 from proxtorch.terms._base import INPUT, ConvexSet, Term
 from proxtorch.terms._calculus import (
     Conjugate,
@@ -40,8 +41,9 @@ from proxtorch.terms._epigraphs import (
     LinfEpigraph,
     PowerEpigraph,
 )
+from proxtorch.terms._graphs import GraphTV
 from proxtorch.terms._nonconvex import L0, MCP, SCAD, LogSum, TruncatedQuadratic
-from proxtorch.terms._norms import L2, Distance, GroupL2, Linf, Nuclear
+from proxtorch.terms._norms import L2, Distance, GroupL2, Linf, Nuclear, SortedL1
 from proxtorch.terms._pairs import Divergence, NonnegativeDifference
 from proxtorch.terms._scalar import (
     L1,
@@ -97,11 +99,13 @@ __all__ = [
     "ElasticNet",
     "Entropy",
     "Gamma",
+    "GraphTV",
     "GroupL2",
     "Halfspace",
     "Hinge",
     "Huber",
     "Hyperslab",
+    "Input",
     "IntervalSupport",
     "InverseGaussian",
     "Isotonic",
@@ -133,6 +137,7 @@ __all__ = [
     "Simplex",
     "Smooth",
     "SmoothedLaplace",
+    "SortedL1",
     "SquaredError",
     "SquaredHinges",
     "Sum",

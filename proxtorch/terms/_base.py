@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from proxtorch._autodiff import gradient
-from proxtorch._batch import length, total
+from proxtorch._batch import from_pairs, length, squared, to_pairs, total
 from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range, check_floating
 from proxtorch._context import working_dtype
+from proxtorch._extending import allow_numbers
 from proxtorch._library import one_operation
+from proxtorch._placeholders import Placeholder
 from proxtorch._weights import Weighted
 from proxtorch.compiler import stage
 from proxtorch.functional._operator import as_parameter
@@ -20,7 +22,7 @@ from proxtorch.functional._rounding import peak
 from proxtorch.kernels._pointwise import nonzero
 
 if TYPE_CHECKING:
-    from proxtorch.linops import LinearOperator
+    from proxtorch.linops._base import LinearOperator, Physics
 
 
 class _Input(enum.Enum):
@@ -29,13 +31,21 @@ class _Input(enum.Enum):
 
 #: In place of a term's tensor: whatever the solver that holds the term is called with.
 INPUT = _Input.INPUT
-Data = Number | _Input
+Data = Number | _Input | Placeholder
 Learn = Iterable[str]
 Map = Callable[[Tensor], Tensor]
 
 
 def check_input(x: Tensor) -> None:
-    check_floating("x", x.real if isinstance(x, Tensor) else x)
+    check_floating("x", x, takes_complex=True)
+
+
+def by_magnitudes(function: Map, x: Tensor, squares: Tensor) -> Tensor:
+    """x with its phases kept, and `function` of its magnitudes, which have these squares."""
+    # At zero, so small a size gives the ratio its limit.
+    sizes = (squares + torch.finfo(squares.dtype).tiny).sqrt()
+    factor = function(sizes) / sizes
+    return x * (factor if factor.ndim == x.ndim else factor[:, None])
 
 
 class Term(Weighted):
@@ -48,6 +58,13 @@ class Term(Weighted):
     convex = True
     #: Whether it is a sum over single elements, so that `prox` takes a γ for each of them.
     separable = False
+    #: Whether it grows with its elements' magnitudes alone, which extends it to complex values.
+    _of_magnitudes = False
+    #: Whether its own formulas hold for complex values.
+    _takes_complex = False
+
+    def __init_subclass__(cls) -> None:
+        allow_numbers(cls, "lipschitz")
 
     def __init__(self) -> None:
         super().__init__()
@@ -63,7 +80,7 @@ class Term(Weighted):
             raise NotImplementedError(
                 f"{type(self).__name__} is not convex, so its prox does not give its conjugate's"
             )
-        check_floating("x", x)
+        check_input(x)
         step = as_parameter("gamma", (gamma, POSITIVE), x)
         # In this form a point that the prox leaves alone gives exactly zero.
         scaled = x / step
@@ -92,8 +109,24 @@ class Term(Weighted):
     def _prox_by_map(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
         """`prox`, for a term that writes `_prox_map` instead."""
         check_input(x)
+        from proxtorch.terms._real_form import in_real_form
+
         y = x.to(working_dtype(x.dtype))
-        return self._prox_map(y, as_parameter("gamma", (gamma, NONNEGATIVE), y))(y).to(x.dtype)
+        term, step = in_real_form(self, y), as_parameter("gamma", (gamma, NONNEGATIVE), y)
+        if not y.is_complex():
+            return term._prox_map(y, step)(y).to(x.dtype)
+        pairs, step = to_pairs(y), step[(None,) * (y.ndim - step.ndim)][:, None]
+        return from_pairs(term._prox_map(pairs, step)(pairs)).to(x.dtype)
+
+    def _is_by_magnitudes(self, x: Tensor) -> bool:
+        """Whether x is complex, and only its magnitudes count. It refuses what it cannot take."""
+        check_input(x)
+        if x.is_complex() and not (self._of_magnitudes or self._takes_complex):
+            raise TypeError(
+                f"{type(self).__name__} is for real values, but x is {x.dtype}; for a real "
+                "unknown, give the solver a real start="
+            )
+        return x.is_complex() and self._of_magnitudes
 
     def _strong_convexity(self, x: Tensor) -> Tensor | None:
         return None
@@ -111,7 +144,7 @@ class Term(Weighted):
 
     def _like(self, name: str, x: Tensor) -> Tensor:
         """A weight in the dtype that x is computed in."""
-        if name not in self._ranges:
+        if name in self._awaited and name not in self._ranges:
             raise ValueError(f"{name} is INPUT, which only a solver fills in; give it a tensor")
         return as_parameter(name, (self._weight(name), None), x)
 
@@ -130,7 +163,7 @@ class Term(Weighted):
 
     __rmul__ = __mul__
 
-    def __matmul__(self, operator: "LinearOperator") -> "Term":
+    def __matmul__(self, operator: "LinearOperator | Physics") -> "Term":
         from proxtorch.terms._composed import Composed
 
         return Composed(self, operator)
@@ -158,7 +191,7 @@ class Penalty(Term):
         self._names, self._options = tuple(parameters), options or {}
 
     def forward(self, x: Tensor) -> Tensor:
-        check_input(x)
+        x = x.abs() if self._is_by_magnitudes(x) else x
         values, weight = self._value(x, **self._arguments(x)), self._like("weight", x)
         # Outside the domain the value is infinite, whatever the weight.
         outside = values == torch.inf
@@ -167,7 +200,8 @@ class Penalty(Term):
         )
 
     def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
-        check_input(x)
+        if self._is_by_magnitudes(x):
+            return by_magnitudes(lambda sizes: self.prox(sizes, gamma), x, squared(x))
         step = as_parameter("gamma", (gamma, NONNEGATIVE), x) * self._like("weight", x)
         return self._prox(x, step, **self._arguments(x))
 
@@ -194,7 +228,8 @@ class ConvexSet(Term):
     _arguments: Any = Penalty._arguments
 
     def project(self, x: Tensor) -> Tensor:
-        check_input(x)
+        if self._is_by_magnitudes(x):
+            return by_magnitudes(self.project, x, squared(x))
         return self._project(x, **self._arguments(x))
 
     def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import is_per_sample, lead, length, per_sample, ratio, total
-from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number
+from proxtorch._batch import inner, is_per_sample, lead, length, per_sample, ratio, squared, total
+from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, REAL_OR_COMPLEX, Number
 from proxtorch._context import is_readable, widened
 from proxtorch.compiler import is_traced, stage
 from proxtorch.functional._rounding import without_residue
@@ -53,7 +53,9 @@ class Scaled(Derived):
 
     def forward(self, x: Tensor) -> Tensor:
         value = self.term(x)
-        return torch.where(value.isinf(), value, self._factor(x) * value.nan_to_num(torch.nan, 0))
+        return torch.where(
+            value.isinf(), value, self._factor(value) * value.nan_to_num(torch.nan, 0)
+        )
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         return self.term._prox_map(x, gamma * lead(self._factor(x), x))
@@ -73,7 +75,7 @@ class Translated(Derived):
 
     def __init__(self, term: Term, shift: Data, *, learn: Learn = ()) -> None:
         super().__init__(term)
-        self._declare(learn, shift=(shift, FINITE))
+        self._declare(learn, shift=(shift, REAL_OR_COMPLEX))
 
     def forward(self, x: Tensor) -> Tensor:
         shift = self._like("shift", x)
@@ -134,11 +136,11 @@ class Perturbed(Derived):
         self, term: Term, linear: Data = 0.0, quadratic: Data = 0.0, *, learn: Learn = ()
     ) -> None:
         super().__init__(term)
-        self._declare(learn, linear=(linear, FINITE), quadratic=(quadratic, NONNEGATIVE))
+        self._declare(learn, linear=(linear, REAL_OR_COMPLEX), quadratic=(quadratic, NONNEGATIVE))
 
     def forward(self, x: Tensor) -> Tensor:
         slope = self._like("linear", x) + self._like("quadratic", x) * x / 2
-        return self.term(x) + total(slope * x)
+        return self.term(x) + inner(slope, x)
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         return perturbed_prox(
@@ -171,7 +173,7 @@ class MoreauEnvelope(Derived):
     def forward(self, x: Tensor) -> Tensor:
         smoothing = self._like("smoothing", x)
         u = self.term.prox(x, smoothing)
-        return self.term(u) + total((u - x).square() / (2 * smoothing))
+        return self.term(u) + total(squared(u - x) / (2 * smoothing))
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         both = gamma + self._like("smoothing", x)
@@ -209,11 +211,11 @@ class Conjugate(Derived):
             step, distance = self._long_step(y)
         u = self.term.prox(y.detach() * step, step)
         if isinstance(self.term, ConvexSet):  # its parameters act only through the maximiser
-            value = total(y * u)
+            value = inner(y, u)
         else:
-            value = total(y * u.detach()) - self.term(u.detach())
+            value = inner(y, u.detach()) - self.term(u.detach())
         outside = distance > max(self._INSIDE, torch.finfo(x.dtype).eps ** 0.75)
-        return value.masked_fill(outside, torch.inf).to(x.dtype)
+        return value.masked_fill(outside, torch.inf).to(x.real.dtype)
 
     def _long_step(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The shortest step that is long enough, and y's relative distance from the domain.

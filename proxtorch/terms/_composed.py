@@ -7,7 +7,9 @@ from proxtorch._batch import is_per_sample, lead
 from proxtorch._checks import Number
 from proxtorch._context import as_tensor_like, wants_shapes_only, widened
 from proxtorch.linops import Identity, LinearOperator
+from proxtorch.linops._base import Physics, as_operator
 from proxtorch.linops._normal import is_direct, normal_solver
+from proxtorch.linops._unknowns import Part
 from proxtorch.terms._base import Map, Term
 from proxtorch.terms._calculus import Derived
 from proxtorch.terms._sum import as_quadratic
@@ -21,7 +23,8 @@ class Composed(Derived):
     transform diagonalises LᵀL, else by conjugate gradients.
     """
 
-    def __init__(self, term: Term, operator: LinearOperator) -> None:
+    def __init__(self, term: Term, operator: LinearOperator | Physics) -> None:
+        operator = as_operator(operator)
         if not isinstance(operator, LinearOperator):
             raise TypeError(
                 f"a term composes with a LinearOperator, got {type(operator).__name__}; wrap a "
@@ -36,9 +39,9 @@ class Composed(Derived):
         return self.term(self.operator._apply_to(x))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.operator._adjoint_of(
-            self.term._gradient_at(self.operator._apply_to(x)), x.shape
-        )
+        force = self.term._gradient_at(self.operator._apply_to(x))
+        force = self.operator._adjoint_of(force, x.shape)
+        return force if x.is_complex() else force.real
 
     def lipschitz(self, x: Tensor) -> Tensor | None:
         outer = self.term.lipschitz(self.operator._image_like(x))
@@ -47,12 +50,18 @@ class Composed(Derived):
     def _has_prox(self, x: Tensor) -> bool:
         """Conjugate gradients do not count: a solver does better to take the term apart."""
         y = self.operator._image_like(x)
+        if isinstance(self.operator, Part):
+            return self.term._has_prox(y)
         if quadratic := as_quadratic(self.term, y):
             return is_per_sample(quadratic[0], y) and is_direct([self.operator], x)
         return self.operator._frame_bound(x) is not None and self.term._has_prox(y)
 
     def _prox_map(self, x: Tensor, gamma: Number) -> Map:
         operator, y, step = self.operator, self.operator._image_like(x), as_tensor_like(gamma, x)
+        if isinstance(operator, Part):
+            own = lead(step, y) if is_per_sample(step, x) else operator(step.expand_as(x))
+            part = self.term._prox_map(y, own)
+            return lambda v: operator.replaced(v, part(operator(v)))
         if not is_per_sample(step, x):
             raise ValueError("gamma must be one number, or one a sample, for a composed term")
         step = step.reshape(-1)

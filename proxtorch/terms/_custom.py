@@ -1,11 +1,14 @@
 """Terms that wrap a user's own function or network."""
 
 from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from proxtorch._batch import total
 from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._placeholders import Schedule
 from proxtorch.functional._operator import as_parameter
 from proxtorch.terms._base import Data, Learn, Term
 
@@ -35,25 +38,79 @@ class Smooth(Term):
 class Denoiser(Term):
     """Any denoiser in place of a prox ("plug and play"). It adds nothing to the energy.
 
-    It is called as `denoiser(x)`. Given `sigma`, the noise level that stands for γ = 1, it is
-    called as `denoiser(x, sigma·√γ)`, with one level a sample. Convergence is guaranteed only if it
-    is firmly non-expansive, and it must give the same result when called again.
+    Convergence is guaranteed only if it is firmly non-expansive, and it must give the same result
+    when called again.
+
+    Args:
+        denoiser: It is called as `denoiser(x)`; or, given `sigma`, as `denoiser(x, sigma·√γ)` with
+            one level a sample.
+        sigma: The noise level that stands for γ = 1. For a `SquaredError` of weight 1, it is that
+            of the data.
+        falling: Whether a solver that was given no `step` starts with a high level and a long step,
+            and lets both fall to suit `sigma`. It is the default for a `LearnedDenoiser`, which can
+            also estimate a missing `sigma`.
+
+    Example:
+        >>> fit = terms.SquaredError(terms.INPUT) @ linops.Convolution(torch.ones(3, 3) / 9)
+        >>> prior = terms.Denoiser(unrolled.load("denoiser-gray"), sigma=0.01)
+        >>> solvers.ADMM(fit + prior, iterations=4)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     _is_opaque = True
+    #: A term that format 1 pickled whole has none of its own.
+    falling = False
 
     def __init__(
-        self, denoiser: Callable[..., Tensor], sigma: Data | None = None, *, learn: Learn = ()
+        self,
+        denoiser: Callable[..., Tensor],
+        sigma: Data | None = None,
+        *,
+        falling: bool | None = None,
+        learn: Learn = (),
     ) -> None:
         super().__init__()
         self.denoiser, self._takes_sigma = denoiser, sigma is not None
         self._declare(learn, **({} if sigma is None else {"sigma": (sigma, NONNEGATIVE)}))
+        can_estimate = hasattr(denoiser, "_noise_in")
+        if falling and (isinstance(sigma, Schedule) or (sigma is None and not can_estimate)):
+            raise ValueError(
+                "falling needs sigma, the noise level of the data, as a number or a tensor"
+            )
+        self.falling = (
+            can_estimate and not isinstance(sigma, Schedule) if falling is None else falling
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x))
+        return x.real.new_zeros(len(x))
 
     def prox(self, x: Tensor, gamma: Number = 1.0) -> Tensor:
         if not self._takes_sigma:
             return self.denoiser(x)
         step = as_parameter("gamma", (gamma, NONNEGATIVE), x).reshape(-1)
         return self.denoiser(x, (self._like("sigma", x).reshape(-1) * step.sqrt()).expand(len(x)))
+
+    def _noise_level(self, z: Tensor) -> Tensor:
+        """That of the data z, shape (1,) or (B,)."""
+        if self._takes_sigma:
+            return self._like("sigma", z).reshape(-1)
+        return self.denoiser._noise_in(z)  # type: ignore[attr-defined]
+
+    def _set_level(self, sigma: Tensor) -> None:
+        """In a copy for one solve."""
+        self._ranges["sigma"], self._takes_sigma = NONNEGATIVE, True
+        self._replace_weight("sigma", sigma)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.falling:
+            destination[f"{prefix}falling"] = torch.ones((), device="cpu")
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
+    ) -> None:
+        """A term that was saved without the mark took constant steps, and must go on doing so."""
+        is_marked = state_dict.pop(f"{prefix}falling", None) is not None
+        if is_marked or any(key.startswith(prefix) for key in state_dict):
+            self.falling = is_marked
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)

@@ -59,6 +59,7 @@ class LogBarrier(Elementwise):
 class MaxEntropy(Elementwise):
     """weight·Σ omega·|x| + tau·x² + kappa·|x|^p."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_max_entropy)
 
     def __init__(
@@ -89,6 +90,7 @@ class MaxEntropy(Elementwise):
 class SmoothedLaplace(Elementwise):
     """weight·Σ omega·|x| − log(1 + omega·|x|)."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_smoothed_laplace)
 
     def __init__(self, omega: Data, weight: Data = 1.0, *, learn: Learn = ()) -> None:

@@ -13,6 +13,7 @@ from proxtorch.terms._scalar import Elementwise
 class L0(Elementwise):
     """weight times the number of nonzero elements."""
 
+    _of_magnitudes = True
     convex = False
     _prox = staticmethod(F.prox_l0)
 
@@ -27,6 +28,7 @@ class L0(Elementwise):
 class TruncatedQuadratic(Elementwise):
     """weight·Σ min(x², delta²)."""
 
+    _of_magnitudes = True
     convex = False
     _prox = staticmethod(F.prox_truncated_quadratic)
 
@@ -41,6 +43,7 @@ class TruncatedQuadratic(Elementwise):
 class MCP(Elementwise):
     """The minimax concave penalty: weight·Σ of lam·|x| − x²/(2a) up to a·lam, then constant."""
 
+    _of_magnitudes = True
     convex = False
     _prox = staticmethod(F.prox_mcp)
 
@@ -56,6 +59,7 @@ class MCP(Elementwise):
 class SCAD(Elementwise):
     """weight·Σ of a penalty whose slope is lam up to lam, and falls linearly to 0 at a·lam."""
 
+    _of_magnitudes = True
     convex = False
     _prox = staticmethod(F.prox_scad)
 
@@ -71,6 +75,7 @@ class SCAD(Elementwise):
 class LogSum(Elementwise):
     """weight·Σ log(1 + |x|/eps)."""
 
+    _of_magnitudes = True
     convex = False
     _prox = staticmethod(F.prox_log_sum)
 

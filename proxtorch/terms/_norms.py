@@ -5,15 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import AT_LEAST_ONE
+from proxtorch._checks import AT_LEAST_ONE, NONNEGATIVE
 from proxtorch._linalg import svdvals
 from proxtorch.functional._groups import Dim, norm, resolve
+from proxtorch.functional._sorted import checked_ranks
 from proxtorch.terms._base import ConvexSet, Data, Learn, Penalty
+from proxtorch.terms._matrix_forms import on_spectrum
 
 
 class GroupL2(Penalty):
     """weight·Σ of the Euclidean norms along `dim`."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_group_l2)
 
     def __init__(self, weight: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()) -> None:
@@ -37,6 +40,7 @@ class L2(GroupL2):
 class Linf(Penalty):
     """weight·Σ of the largest magnitudes along `dim`."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_linf)
 
     def __init__(self, weight: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()) -> None:
@@ -47,10 +51,42 @@ class Linf(Penalty):
         return x.abs().amax(resolve(dim, x), keepdim=True)
 
 
+class SortedL1(Penalty):
+    """weight·Σₖ ranks[k]·|x|₍ₖ₎ along `dim`, where |x|₍ₖ₎ is the k-th largest magnitude.
+
+    This is the penalty of SLOPE and OSCAR. `ranks` has one entry for each place along `dim`; they
+    are not negative, and do not rise.
+
+    Example:
+        >>> terms.SortedL1(torch.tensor([2.0, 1.0]))(torch.tensor([[1.0, -3.0]]))
+        tensor([7.])
+    """
+
+    _of_magnitudes = True
+
+    def __init__(
+        self, ranks: Data, weight: Data = 1.0, *, dim: int = -1, learn: Learn = ()
+    ) -> None:
+        super().__init__(weight, learn, {"dim": dim}, ranks=(ranks, NONNEGATIVE))
+
+    def _arguments(self, x: Tensor) -> dict[str, Any]:
+        ranks = self._like("ranks", x)
+        if "ranks" in self._learned_names():  # An optimiser's step may leave them out of order.
+            ranks = ranks.sort(descending=True).values
+        return {"ranks": ranks, **self._options}
+
+    @staticmethod
+    def _value(x: Tensor, ranks: Tensor, dim: int) -> Tensor:
+        sizes = x.abs().sort(dim, descending=True).values
+        return (checked_ranks(ranks, x, dim) * sizes).sum(dim, keepdim=True)
+
+    _prox = staticmethod(F.prox_sorted_l1)
+
+
 class Nuclear(Penalty):
     """weight·Σ of the singular values of the matrices in the last two dimensions."""
 
-    _prox = staticmethod(F.prox_nuclear)
+    _takes_complex = True
 
     def __init__(self, weight: Data = 1.0, *, learn: Learn = ()) -> None:
         super().__init__(weight, learn)
@@ -58,6 +94,10 @@ class Nuclear(Penalty):
     @staticmethod
     def _value(x: Tensor) -> Tensor:
         return svdvals(x).sum(-1)[..., None, None]
+
+    @staticmethod
+    def _prox(x: Tensor, gamma: Tensor) -> Tensor:
+        return on_spectrum(lambda real: F.prox_nuclear(real, gamma), x)
 
 
 class Distance(Penalty):

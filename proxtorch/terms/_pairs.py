@@ -73,6 +73,7 @@ class NonnegativeDifference(Term):
         self.term, self.dim = term, dim
 
     def forward(self, x: Tensor) -> Tensor:
+        self._is_by_magnitudes(x)
         p, q = _halves(x, self.dim)
         return self.term(p - q).masked_fill(total(x < 0) > 0, torch.inf)
 

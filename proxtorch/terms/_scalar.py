@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._batch import per_sample
+from proxtorch._batch import per_sample, squared
 from proxtorch._checks import (
     AT_LEAST_ONE,
     FINITE,
@@ -15,7 +15,9 @@ from proxtorch._checks import (
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
     POSITIVE,
+    REAL_OR_COMPLEX,
 )
+from proxtorch._context import working_dtype
 from proxtorch.terms._base import Data, Learn, Penalty
 
 
@@ -32,19 +34,23 @@ def support(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class SquaredError(Elementwise):
     """weight/2·‖x − target‖². Composed with a linear operator, it still has a prox."""
 
+    _takes_complex = True
+
     def __init__(self, target: Data = 0.0, weight: Data = 1.0, *, learn: Learn = ()) -> None:
-        super().__init__(weight, learn, target=(target, FINITE))
+        super().__init__(weight, learn, target=(target, REAL_OR_COMPLEX))
 
     @staticmethod
     def _value(x: Tensor, target: Tensor) -> Tensor:
-        return (x - target).square() / 2
+        return squared(x - target) / 2
 
     @staticmethod
     def _prox(x: Tensor, gamma: Tensor, target: Tensor) -> Tensor:
-        return ((x.to(gamma.dtype) + gamma * target) / (1 + gamma)).to(x.dtype)
+        pull = gamma * (target if x.is_complex() else target.real)
+        return ((x.to(working_dtype(x.dtype)) + pull) / (1 + gamma)).to(x.dtype)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._like("weight", x) * (x - self._like("target", x))
+        target = self._like("target", x)
+        return self._like("weight", x) * (x - (target if x.is_complex() else target.real))
 
     def lipschitz(self, x: Tensor) -> Tensor:
         return per_sample(torch.amax, self._like("weight", x), x)
@@ -56,6 +62,7 @@ class SquaredError(Elementwise):
 class L1(Elementwise):
     """weight·Σ|x|."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_l1)
 
     def __init__(self, weight: Data = 1.0, *, learn: Learn = ()) -> None:
@@ -69,6 +76,7 @@ class L1(Elementwise):
 class Power(Elementwise):
     """weight·Σ|x|^p, for p ≥ 1."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_power)
 
     def __init__(self, p: float, weight: Data = 1.0, *, learn: Learn = ()) -> None:
@@ -90,6 +98,7 @@ class Power(Elementwise):
 class ElasticNet(Elementwise):
     """weight·Σ |x| + ridge·x²/2."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_elastic_net)
 
     def __init__(self, ridge: Data, weight: Data = 1.0, *, learn: Learn = ()) -> None:
@@ -118,6 +127,7 @@ class IntervalSupport(Elementwise):
 class QuadraticL1(Elementwise):
     """weight·Σ max(|x|, x²/(4·eps))."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_quadratic_l1)
 
     def __init__(self, eps: Data, weight: Data = 1.0, *, learn: Learn = ()) -> None:
@@ -131,6 +141,7 @@ class QuadraticL1(Elementwise):
 class Huber(Elementwise):
     """weight·Σ of x²/2 up to |x| = delta, and delta·(|x| − delta/2) beyond."""
 
+    _of_magnitudes = True
     _prox = staticmethod(F.prox_huber)
 
     def __init__(self, delta: Data, weight: Data = 1.0, *, learn: Learn = ()) -> None:

@@ -1,7 +1,9 @@
 """Indicators of convex sets."""
 
 import math
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from proxtorch import functional as F
@@ -10,9 +12,11 @@ from proxtorch._checks import (
     NONNEGATIVE,
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
+    REAL_OR_COMPLEX,
 )
 from proxtorch.functional._groups import Dim
 from proxtorch.terms._base import ConvexSet, Data, Learn, Term
+from proxtorch.terms._matrix_forms import as_real_matrix, on_spectrum
 
 
 class Box(ConvexSet):
@@ -58,10 +62,21 @@ class Hyperslab(ConvexSet):
 class AffineSet(ConvexSet):
     """matrix·x = target along the last dimension."""
 
-    _project = staticmethod(F.project_affine)
+    _takes_complex = True
 
     def __init__(self, matrix: Data, target: Data, *, learn: Learn = ()) -> None:
-        super().__init__(learn, matrix=(matrix, FINITE), target=(target, FINITE))
+        super().__init__(learn, matrix=(matrix, REAL_OR_COMPLEX), target=(target, REAL_OR_COMPLEX))
+
+    @staticmethod
+    def _project(x: Tensor, matrix: Tensor, target: Tensor) -> Tensor:
+        if not any(each.is_complex() for each in (x, matrix, target)):
+            return F.project_affine(x, matrix, target)
+        target = target.expand(*target.shape[:-1], matrix.shape[-2]) * (1 + 0j)
+        rows, levels = as_real_matrix(matrix), torch.cat([target.real, target.imag], -1)
+        if not x.is_complex():
+            return F.project_affine(x, rows[..., : x.shape[-1]], levels)
+        u = F.project_affine(torch.cat([x.real, x.imag], -1), rows, levels)
+        return torch.complex(*u.chunk(2, -1))
 
 
 class Simplex(ConvexSet):
@@ -76,6 +91,7 @@ class Simplex(ConvexSet):
 class L1Ball(ConvexSet):
     """‖x‖₁ ≤ radius along `dim`."""
 
+    _of_magnitudes = True
     _project = staticmethod(F.project_l1_ball)
 
     def __init__(self, radius: Data, *, dim: Dim = -1, learn: Learn = ()) -> None:
@@ -85,6 +101,7 @@ class L1Ball(ConvexSet):
 class L2Ball(ConvexSet):
     """‖x‖₂ ≤ radius along `dim`."""
 
+    _of_magnitudes = True
     _project = staticmethod(F.project_l2_ball)
 
     def __init__(self, radius: Data, *, dim: Dim = -1, learn: Learn = ()) -> None:
@@ -94,6 +111,7 @@ class L2Ball(ConvexSet):
 class L12Ball(ConvexSet):
     """The Euclidean norms along `dim` sum to at most `radius` along `group_dim`."""
 
+    _of_magnitudes = True
     _project = staticmethod(F.project_l12_ball)
 
     def __init__(
@@ -105,6 +123,7 @@ class L12Ball(ConvexSet):
 class L1InfBall(ConvexSet):
     """The largest magnitudes along `dim` sum to at most `radius` along `group_dim`."""
 
+    _of_magnitudes = True
     _project = staticmethod(F.project_l1inf_ball)
 
     def __init__(
@@ -114,9 +133,10 @@ class L1InfBall(ConvexSet):
 
 
 class PSDCone(ConvexSet):
-    """Symmetric positive semidefinite matrices in the last two dimensions."""
+    """Symmetric, or Hermitian, positive semidefinite matrices in the last two dimensions."""
 
-    _project = staticmethod(F.project_psd)
+    _takes_complex = True
+    _project = staticmethod(partial(on_spectrum, F.project_psd))
 
     def __init__(self) -> None:
         super().__init__()

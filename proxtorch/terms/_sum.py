@@ -1,6 +1,6 @@
 """Sums of terms, and the cases in which a sum's prox splits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from proxtorch._batch import is_per_sample, lead
 from proxtorch._checks import Number
+from proxtorch.linops._unknowns import Part
 from proxtorch.terms._base import Map, Term
 from proxtorch.terms._calculus import Scaled, perturbed_prox
 from proxtorch.terms._chains import ChainTerm
@@ -35,7 +36,8 @@ class Sum(Term):
 
     - a `SquaredError` joins any term;
     - a `Box` joins a separable convex term;
-    - a separable convex term that is constant along a chain joins `TV1D`, `Chain` or `Isotonic`.
+    - a separable convex term that is constant along a chain joins `TV1D`, `Chain` or `Isotonic`;
+    - terms of different `Unknown`s join each other.
     """
 
     def __init__(self, *terms: Term) -> None:
@@ -88,6 +90,8 @@ class Sum(Term):
         terms = list(self)
         if len(terms) == 1:
             return (terms[0], None) if terms[0]._has_prox(x) else None
+        if is_of_unknowns(terms):
+            return _split_by_unknowns(terms, x)
         for k, term in enumerate(terms):
             others = terms[:k] + terms[k + 1 :]
             rest, core = others[0] if len(others) == 1 else Sum(*others), unscaled(term)
@@ -104,6 +108,26 @@ class Sum(Term):
                 ):
                     return term, rest
         return None
+
+
+def is_of_unknowns(terms: Iterable[Term]) -> bool:
+    """Whether each term acts on one unknown, with no other operator."""
+    return all(isinstance(getattr(term, "operator", None), Part) for term in terms)
+
+
+def one_an_unknown(terms: Iterable[Any]) -> list[Term]:
+    """Such terms, with those of one unknown added up."""
+    groups: dict[str, list[Any]] = {}
+    for term in terms:
+        groups.setdefault(term.operator.name, []).append(term)
+    return [Sum(*(each.term for each in group)) @ group[0].operator for group in groups.values()]
+
+
+def _split_by_unknowns(terms: list[Any], x: Tensor) -> tuple[Term, Term | None] | None:
+    """The terms of the first unknown, and those of the others."""
+    first, *others = one_an_unknown(terms)
+    second = Sum(*others) if others else None
+    return (first, second) if first._has_prox(x) and (not second or second._has_prox(x)) else None
 
 
 def _is_uniform(term: Term, gamma: Number, x: Tensor, dim: int) -> bool:

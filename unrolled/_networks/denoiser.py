@@ -16,7 +16,7 @@ from proxtorch.metrics import estimate_noise
 from proxtorch.models._units import data_unit
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
-from unrolled._networks.inputs import check_noise_scale, checked_image
+from unrolled._networks.inputs import check_noise_scale, checked_image, noise_in_data
 from unrolled._networks.tiles import in_tiles
 
 # Below this share of the data's unit, noise is rounding. The networks see none outside `_SEEN`.
@@ -88,6 +88,10 @@ class LearnedDenoiser(nn.Module):
             dual = solver(torch.zeros_like(weights) if dual is None else dual)
             u = noisy - synthesis(dual)
         return u
+
+    def _noise_in(self, z: Tensor) -> Tensor:
+        """With this method, a `Denoiser` term lets its noise level fall by default."""
+        return noise_in_data(z)
 
     def _reach(self) -> int:
         """How far a pixel's value travels: by a patch's overlap a step, and a stride a network."""

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from proxtorch._batch import squared
 from proxtorch.functional import prox_l1, prox_poisson
 from proxtorch.linops import Convolution
 from proxtorch.linops._base import frozen
-from proxtorch.linops._fourier import filtered, power, transfer_function
+from proxtorch.linops._fourier import filtered, transfer_function
 
 
 class Gaussian:
@@ -72,7 +73,7 @@ class Blurred(Gaussian):
     def __init__(self, z: Tensor, kernel: Tensor) -> None:
         super().__init__(z, None)
         self.blur = Convolution(kernel)
-        self.power = power(transfer_function(kernel, z.shape))
+        self.power = squared(transfer_function(kernel, z.shape))
         self.back_projection = self.blur.adjoint(z)
 
     def misfit(self, u: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from proxtorch.models._nltv.norms import GraphNorms
 from proxtorch.models._nltv.similarity import PatchSimilarity
 from proxtorch.models._noise import Law
 from proxtorch.models._restoration.layer import Restoration
+from proxtorch.models._restoration.objective import data_and_range
 from proxtorch.models._restoration.observation import NoiseBall, Observation
 from proxtorch.models._restoration.primal_dual import PrimalDual
 from proxtorch.models._total_variation import GradientNorms
@@ -268,7 +269,7 @@ class NLTV(Restoration):
             kind = BallDescent if self._form == "sigma" else Descent
             descent = kind(seen, graph.neighbours, lam * graph.weights, self.penalty, self.alpha)
             return descent, descent.start(init)
-        solver = _SOLVERS[self.solver](objectives.data_and_range(seen) + term)
+        solver = _SOLVERS[self.solver](data_and_range(seen) + term)
         general = solver._set_up(seen.start, None)
         return general, warm_start(init, general.start())
 

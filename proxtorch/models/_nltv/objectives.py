@@ -3,20 +3,9 @@
 from torch import Tensor
 
 from proxtorch import terms as T
-from proxtorch._batch import lead
-from proxtorch.linops import Diagonal, NonlocalDifferences, NonlocalGraph
+from proxtorch.linops import NonlocalDifferences, NonlocalGraph
 from proxtorch.linops._nonlocal import NonlocalPairs
 from proxtorch.models._nltv.norms import GROUP
-from proxtorch.models._restoration.observation import NoiseBall, Observation
-
-
-def data_and_range(seen: Observation) -> T.Term:
-    if isinstance(seen, NoiseBall):
-        ball = T.L2Ball(lead(seen.radius, seen.z), dim=(1, 2, 3))
-        data = T.Translated(ball, seen.z) @ Diagonal(seen.known)
-    else:
-        data = T.SquaredError(seen.z, seen.known)
-    return (data if seen.operator is None else data @ seen.operator) + T.Box(seen.low, seen.high)
 
 
 def regulariser(graph: NonlocalGraph, lam: Tensor, penalty: str, alpha: float | None) -> T.Term:

@@ -12,8 +12,10 @@ from proxtorch.functional import project_l2_ball
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Identity, LinearOperator
+from proxtorch.linops._base import _Physics
+from proxtorch.linops._real_form import InChannels
 from proxtorch.models._frame import Frame
-from proxtorch.models._inputs import check_counts, observed
+from proxtorch.models._inputs import check_counts, check_image, observed
 from proxtorch.models._restoration.data_terms import DATA_TERMS
 from proxtorch.models._starts import fill_missing
 from proxtorch.models._units import (
@@ -69,17 +71,22 @@ class Observation:
         self.is_denoising = data_term == "gaussian" and mask is None and operator is None
         #: The size of u for a z of size 1, as far as the start takes it into account.
         self.stretch: Number = 1.0
-        self.guess = self.filled
+        self.guess, is_like_z = self.filled, True
         if operator is not None:
-            back = operator.adjoint(self.filled)
+            # Such data may be anything, as a spectrum is, even where it has the image's shape.
+            is_image = not any(isinstance(m, InChannels | _Physics) for m in operator.modules())
+            back = operator.adjoint(self.filled if is_image else self.z)
+            if back.is_complex():
+                raise TypeError("operator gives complex values, so z must be complex too")
+            check_image("z, projected back by operator,", back, dims)
             self.gain = lead(nonzero(operator.norm_bound(back)), back)
             is_usual = (self.gain > 1 / _USUAL_GAIN) & (self.gain < _USUAL_GAIN)
             stretch = torch.where(is_usual, 1.0, 1 / self.gain.detach())
-            is_like_z = back.shape == z.shape
+            is_like_z = is_image and back.shape == z.shape
             #: A first estimate of u that is on its scale.
             self.guess = self.filled * stretch if is_like_z else back / self.gain.square()
             self.stretch = stretch if to_tolerance else 1.0
-        start = self.filled if self.guess.shape == z.shape and not to_tolerance else self.guess
+        start = self.filled if is_like_z and not to_tolerance else self.guess
         bounded = math.isfinite(self.low) or math.isfinite(self.high)
         self.start = start.clamp(self.low, self.high) if bounded else start
 

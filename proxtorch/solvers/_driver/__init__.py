@@ -2,7 +2,7 @@
 
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State, Step, at_most
 from proxtorch.solvers._driver.primal_dual import PrimalDualScheme
-from proxtorch.solvers._driver.solver import Result, Solver
+from proxtorch.solvers._driver.solver import Result, Run, Solver
 
 __all__ = [
     "Callback",
@@ -10,6 +10,7 @@ __all__ = [
     "PrimalDualScheme",
     "Progress",
     "Result",
+    "Run",
     "Solver",
     "State",
     "Step",

@@ -9,6 +9,7 @@ from torch import Tensor
 from proxtorch._batch import lead
 from proxtorch._context import refuse_recording
 from proxtorch.kernels._fused import packed
+from proxtorch.solvers._driver.anderson import Anderson
 from proxtorch.solvers._driver.buffers import buffers_like
 from proxtorch.solvers._driver.dispatch import Compiled
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
@@ -17,7 +18,10 @@ from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, S
 class Stepper:
     """Advances a state, in one or two buffers if the step is fused, and never writes the start."""
 
-    def __init__(self, compiled: Compiled, start: State, steps: int = 0) -> None:
+    def __init__(self, compiled: Compiled, start: State, steps: int = 0, anderson: int = 0) -> None:
+        """`anderson` is the number of looks that `adapt` extrapolates from."""
+        self._memory = anderson
+        self._anderson: Anderson | None = None
         self.compiled, self.iteration, self.steps = compiled, compiled.iteration, steps
         self.state = tuple(x.detach() for x in start) if compiled.fused is None else packed(start)
         self.previous = self.state
@@ -34,12 +38,7 @@ class Stepper:
                 self.state, following, self._samples, range(self.steps, self.steps + count)
             )
         else:
-            following = self.compiled.step(self.state, self.steps)
-            if self._stopped is not None:
-                following = tuple(
-                    torch.where(lead(self._stopped, old), old, new)
-                    for old, new in zip(self.state, following, strict=True)
-                )
+            following = self._unless_stopped(self.compiled.step(self.state, self.steps))
         self.previous, self.state = self.state, following
         self.steps += count
         return self.progress()
@@ -61,7 +60,11 @@ class Stepper:
 
     def adapt(self) -> None:
         if self.iteration.adapt(self.state, self.steps):
-            self.compiled = Compiled(self.iteration, self.state)
+            self.compiled, self._anderson = Compiled(self.iteration, self.state), None
+        if self._anderson is not None:
+            self.state = packed(self._unless_stopped(self._anderson.jump(self.state)))
+        elif self._memory and self.steps % self.iteration.check_every == 0:
+            self._anderson = Anderson(self._memory, self.state, self.iteration.units(self.state))
 
     def stop(self, stopped: Tensor) -> None:
         """Leave these samples as they are from now on."""
@@ -69,6 +72,12 @@ class Stepper:
         self._samples = (~stopped).nonzero()[:, 0]
         for buffer in self._buffers:
             self._copy_stopped(buffer)
+
+    def _unless_stopped(self, following: State) -> State:
+        if self._stopped is None:
+            return following
+        pairs = zip(self.state, following, strict=True)
+        return tuple(torch.where(lead(self._stopped, old), old, new) for old, new in pairs)
 
     def _spare(self, in_place: bool) -> State:
         for buffer in self._buffers:

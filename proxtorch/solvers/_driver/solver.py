@@ -13,6 +13,7 @@ from proxtorch._gate import gathered
 from proxtorch._snapshot import snapshot
 from proxtorch._warnings import ConvergenceWarning, warn
 from proxtorch._weights import Weighted
+from proxtorch.linops._function import is_foreign_operator
 from proxtorch.solvers._driver.dispatch import Compiled
 from proxtorch.solvers._driver.implicit import attach_gradient
 from proxtorch.solvers._driver.iteration import Callback, Iteration, Progress, State
@@ -24,8 +25,8 @@ from proxtorch.solvers._driver.unroll import unroll
 class Result:
     """The outcome of `solve`."""
 
-    #: The solution.
-    x: Tensor
+    #: The solution: a tensor, or a dict of them for an objective with several unknowns.
+    x: Any
     #: (B,): the steps that each sample took.
     iterations: Tensor
     #: (B,): whether the residual is within `tol`.
@@ -38,6 +39,15 @@ class Result:
     state: State = field(repr=False)
     #: With `history=True`, (steps + 1, B): the energy at the start and after each step.
     history: Tensor | None = field(repr=False)
+
+
+class Run(NamedTuple):
+    """A call that is set up."""
+
+    iteration: Iteration
+    start: State
+    #: From a state to the solution as the user gets it.
+    answer: Callable[[State], Any]
 
 
 class Outcome(NamedTuple):
@@ -60,21 +70,32 @@ class Solver(Weighted):
 
     #: What takes the steps in the driver's place, in a copy that `Unrolled` has made.
     _steering: Steering | None = None
+    #: A layer that format 1 pickled whole has none of its own.
+    anderson = 0
 
     def __init__(
-        self, iterations: int | None, tol: float, max_iter: int, backward_tol: float | None
+        self,
+        iterations: int | None,
+        tol: float,
+        max_iter: int,
+        backward_tol: float | None,
+        anderson: int = 0,
     ) -> None:
         super().__init__()
         self.iterations = iterations
         self.tol = tol
         self.max_iter = max_iter
         self.backward_tol = backward_tol
+        self.anderson = anderson
         self._check_options()
 
     def _check_options(self) -> None:
         if self.iterations is not None:
             check_count("iterations", self.iterations, 0)
         check_count("max_iter", self.max_iter, 1)
+        check_count("anderson", self.anderson, 0)
+        if self.anderson and self.iterations is not None:
+            raise ValueError("anderson is for a run to a tolerance, so leave out it or iterations")
         POSITIVE.check("tol", self.tol)
         if self.backward_tol is not None:
             POSITIVE.check("backward_tol", self.backward_tol)
@@ -112,13 +133,22 @@ class Solver(Weighted):
                 start = unroll(make(), start, 1, callback, first=k)
         if steps is not None:
             return Outcome(unroll(iteration, start, steps - len(prelude), callback, len(prelude)))
-        stepper = Stepper(Compiled(iteration, start), start, len(prelude))
+        stepper = Stepper(Compiled(iteration, start), start, len(prelude), self.anderson)
         counts, residual = run_to_tolerance(stepper, self.tol, self.max_iter, callback)
         self._warn_unless_converged(residual)
         # A copy if no step was taken, as the state is then the caller's.
         state = stepper.state if stepper.steps else tuple(x.clone() for x in stepper.state)
         state = attach_gradient(iteration, state, self._backward_tol(), self.max_iter)
         return Outcome(state, counts, residual)
+
+    def _answer(self, run: Run, init: State | None) -> Any:
+        return run.answer(self._run(run.iteration, warm_start(init, run.start)).state)
+
+    def _result(
+        self, run: Run, init: State | None, history: bool, callback: Callback | None
+    ) -> Result:
+        fields = self._solve(run.iteration, warm_start(init, run.start), history, callback)
+        return Result(x=run.answer(fields["state"]), **fields)
 
     def _backward_tol(self) -> float:
         return self.backward_tol or self.tol
@@ -167,6 +197,8 @@ class Solver(Weighted):
             )
             if residual.dtype == torch.float32:
                 cause += " and that float32 can resolve it (subtract any large offset)"
+        if residual.isnan().any() or any(map(is_foreign_operator, self.modules())):
+            cause += ". Test any operator of your own with proxtorch.linops.check_adjoint"
         count = f"{int(failed.sum())} of {len(failed)} samples"
         warn(f"{type(self).__name__}: {count} {cause}", ConvergenceWarning)
 

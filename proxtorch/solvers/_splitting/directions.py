@@ -10,13 +10,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
+from proxtorch._batch import from_pairs, lead, squared
 from proxtorch._context import widened
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Convolution, LinearOperator, Matrix
 from proxtorch.linops._base import _Multiple
 from proxtorch.linops._gains import column_squares, is_even, is_pixelwise, mean_square
 from proxtorch.linops._matrices import _apply
+from proxtorch.linops._real_form import Paired
 
 
 class Directions:
@@ -47,13 +48,17 @@ class _SingularVectors(Directions):
         lengths = nonzero(torch.linalg.vector_norm(wide, dim=-2, keepdim=True))
         vectors = torch.linalg.svd(wide / lengths, full_matrices=False).Vh
         self.vectors = (vectors / lengths).to(matrix)
-        self.squares = widened(self.vectors).square()
+        self.squares = squared(widened(self.vectors))
 
     def along(self, force: Tensor) -> Tensor:
+        if self.vectors.is_complex():
+            return _apply(self.vectors, from_pairs(force)).abs()[:, None]
         return _apply(self.vectors, force).abs()
 
     def gather(self, sizes: Tensor) -> Tensor:
-        return _apply(self.squares, widened(sizes).square()).sqrt().to(sizes.dtype)
+        squares = widened(sizes).square()
+        squares = squares.sum(1, keepdim=True) if self.vectors.is_complex() else squares
+        return _apply(self.squares, squares).sqrt().to(sizes.dtype)
 
 
 class _Waves(Directions):
@@ -84,6 +89,11 @@ def _entries(operator: LinearOperator, weights: Tensor, x: Tensor) -> Tensor | N
     """The matrix, (1 or B, m, n), with each row times the root of its weight."""
     if isinstance(operator, _Multiple):
         return _entries(operator.operator, weights, x)
+    if isinstance(operator, Paired):
+        matrix = _entries(operator.operator, weights, x)
+        if matrix is None or operator.x.is_complex() or not matrix.is_complex():
+            return matrix
+        return torch.cat([matrix.real, matrix.imag], -2)
     if not isinstance(operator, Matrix):
         return None
     matrix = operator._like("matrix", x)

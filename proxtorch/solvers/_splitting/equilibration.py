@@ -13,17 +13,19 @@ from torch import Tensor
 from proxtorch._batch import flat, lead, per_sample, ratio, total
 from proxtorch._checks import Number
 from proxtorch.functional._groups import resolve
-from proxtorch.linops._base import DENSE
+from proxtorch.linops._base import is_dense as has_dense_basis
 from proxtorch.linops._gains import column_squares, is_even, row_squares
 from proxtorch.linops._rescaled import Rescaled
+from proxtorch.linops._unknowns import Part
 from proxtorch.solvers._driver import Iteration, State, Step
 from proxtorch.solvers._splitting.iteration import SplittingIteration
 from proxtorch.solvers._splitting.parts import Zero
 from proxtorch.solvers._splitting.pieces import Piece, is_plain, peel, piece, summands
 from proxtorch.solvers._splitting.problem import Problem
-from proxtorch.terms import Composed, Dilated, GroupL2, Linf, Scaled, Term
+from proxtorch.terms import Composed, Dilated, GroupL2, Linf, Scaled, Sum, Term
 from proxtorch.terms._base import Map
-from proxtorch.terms._sum import as_quadratic
+from proxtorch.terms._real_form import OfMagnitudes
+from proxtorch.terms._sum import as_quadratic, is_of_unknowns, one_an_unknown
 
 # Sizes within this factor of each other are left alone, and none is changed by more than the other.
 _EVEN_ENOUGH, _MOST = 8.0, 2.0**30
@@ -101,7 +103,7 @@ def equilibrated(iteration: SplittingIteration) -> Iteration:
         return iteration
     with torch.no_grad():
         pieces = _pieces(iteration)
-        is_dense = any(each.operator._basis == DENSE for each in pieces)
+        is_dense = any(has_dense_basis(each.operator._basis) for each in pieces)
         columns = _factors(_column_sizes(pieces, x), is_dense)
     plain = [problem.f, *(term.term for term in problem.g if is_plain(term))]
     if (columns == 1).all() or any(_in_units(t, columns, x, is_dense) is None for t in plain):
@@ -190,9 +192,18 @@ def _in_units(term: Term, columns: Tensor, x: Tensor, is_dense: bool) -> Term | 
         return term
     if term.separable or _is_even_in_groups(term, columns, x):
         return _Stretched(piece(term, x), columns, x)
+    if isinstance(term, Sum) and len(term.terms) == 1:
+        return _in_units(next(iter(term)), columns, x, is_dense)
     if isinstance(term, Scaled):
         inner = _in_units(term.term, columns, x, is_dense)
         return inner and Scaled(inner, term._factor(x))
+    if isinstance(term, Sum) and is_of_unknowns(term):
+        parts = [_in_units(each, columns, x, is_dense) for each in one_an_unknown(term)]
+        return None if None in parts else Sum(*filter(None, parts))
+    if isinstance(term, Composed) and isinstance(part := term.operator, Part):
+        own = part(columns.expand_as(x))
+        inner = term.term if (own == 1).all() else _in_units(term.term, own, part(x), is_dense)
+        return inner and inner @ part
     if isinstance(term, Composed) and as_quadratic(term.term, term.operator._image_like(x)):
         found = term.term @ Rescaled(term.operator, x.new_ones(()), columns, x, is_dense)
         return found if found._has_prox(x) else None
@@ -201,6 +212,8 @@ def _in_units(term: Term, columns: Tensor, x: Tensor, is_dense: bool) -> Term | 
 
 def _is_even_in_groups(term: Term, columns: Tensor, x: Tensor) -> bool:
     """Whether it is a sum of norms, each over elements that share one factor."""
+    if isinstance(term, OfMagnitudes):
+        return term.term.separable and bool((columns == columns[:, :1]).all())
     if type(term) not in (GroupL2, Linf):
         return False
     assert isinstance(term, GroupL2 | Linf)

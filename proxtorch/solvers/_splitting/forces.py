@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from proxtorch._batch import lead, per_sample, ratio, total
 from proxtorch._context import widened
-from proxtorch.linops._base import DENSE
+from proxtorch.linops._base import is_dense
 from proxtorch.linops._gains import is_even, is_pixelwise, probes, row_squares
 from proxtorch.solvers._rounding import ULPS, length, rms
 from proxtorch.solvers._splitting.directions import Directions
@@ -158,7 +158,7 @@ class Force:
                 own = own + self.columns * lead(mixed, x)
             return [each.gather(own) for each in self.directions]
         # The operator mixes its inputs' errors: a matrix along the last dimension only.
-        over = (-1,) if self.operator._basis == DENSE else tuple(range(1, x.ndim))
+        over = (-1,) if is_dense(self.operator._basis) else tuple(range(1, x.ndim))
         shared = widened(blur).square().mean(over, keepdim=True).sqrt().to(x.dtype)
         return [gain * shared for gain in self.gauges[0].gains]
 

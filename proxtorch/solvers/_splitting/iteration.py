@@ -52,6 +52,8 @@ class SplittingIteration(Iteration):
     plain_looks = 3
     #: Whether no gradient limits the primal step.
     takes_any_step = False
+    #: The share of the duals that an algorithm which can forget them carries into each step.
+    recall = 1.0
 
     def __init__(self, problem: Problem, given: Steps) -> None:
         self.problem, self.given = problem, given
@@ -67,6 +69,12 @@ class SplittingIteration(Iteration):
     @abstractmethod
     def prepare(self) -> None:
         """Choose the steps from `balance` and `given`, and build what depends on them."""
+
+    def start_balanced_at(self, balance: Tensor) -> None:
+        """For a model that knows better than the curvature does."""
+        self.balance, self._first_balance = balance, balance.detach()
+        self.prepare()
+        self._opening = self.tau, self.sigmas
 
     def on(self, problem: Problem) -> Self:
         """The same algorithm on a problem whose terms are grouped in the same way."""

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from proxtorch._batch import lead
 from proxtorch._checks import Number
 from proxtorch.linops import Identity
-from proxtorch.linops._base import frozen
+from proxtorch.linops._real_form import Paired
+from proxtorch.linops._unknowns import Part
 from proxtorch.terms import Composed, ConvexSet, Denoiser, Scaled, Sum, Term, Translated
+from proxtorch.terms._real_form import OfMagnitudes, _Complex, _SetOfMagnitudes
 from proxtorch.terms._sum import unscaled
 
 
@@ -28,25 +29,6 @@ class Zero(Term):
         return x.new_zeros(1)
 
 
-def bind(objective: Term, z: Tensor) -> tuple[Term, Tensor]:
-    """A copy of the objective with z for each `INPUT`, and the start that z suggests."""
-    bound = frozen(objective, z)
-    operators = [
-        term.operator
-        for term in bound.modules()
-        if isinstance(term, Composed) and any(getattr(t, "_awaited", 0) for t in term.modules())
-    ]
-    for term in bound.modules():
-        for name, allowed in getattr(term, "_awaited", {}).items():
-            allowed.check(f"z, as {type(term).__name__}'s {name},", z)
-            term._buffers[name], term._ranges[name] = z, allowed  # type: ignore[operator]
-    if not operators:
-        return bound, z
-    back = operators[0].adjoint(z)
-    gain = operators[0].norm_bound(back).square()
-    return bound, back / lead(gain + (gain == 0), back)
-
-
 def take_apart(term: Term, x: Tensor) -> Iterator[Term]:
     """Terms that add up to `term`, each a plain term or a `Composed` of one."""
     if isinstance(term, Sum):
@@ -54,7 +36,9 @@ def take_apart(term: Term, x: Tensor) -> Iterator[Term]:
             yield from take_apart(each, x)
     elif isinstance(term, Composed):
         y = term.operator._image_like(x)
-        for each in [term.term] if term.term._has_prox(y) else take_apart(term.term, y):
+        # The terms of one unknown are sorted like those of a whole objective.
+        is_whole = not isinstance(term.operator, Part) and term.term._has_prox(y)
+        for each in [term.term] if is_whole else take_apart(term.term, y):
             yield Composed(each, term.operator)
     elif isinstance(term, Scaled):
         for each in take_apart(term.term, x):
@@ -88,7 +72,8 @@ def gather_prox(terms: Sequence[Term], x: Tensor) -> tuple[list[Term], list[Term
     """As many terms as share one prox, and the others. Constraints go first, to hold exactly."""
 
     def priority(term: Term) -> tuple[bool, bool]:
-        return isinstance(term, Composed), not isinstance(unscaled(term), ConvexSet)
+        core = term.term if isinstance(term, Composed) and isinstance(term.operator, Part) else term
+        return isinstance(core, Composed), not isinstance(unscaled(core), ConvexSet)
 
     group: list[Term] = []
     for term in sorted(terms, key=priority):
@@ -102,7 +87,13 @@ def gather_prox(terms: Sequence[Term], x: Tensor) -> tuple[list[Term], list[Term
 def describe(terms: Sequence[Term]) -> str:
     def name(term: Term) -> str:
         if isinstance(term, Composed):
-            return f"{name(term.term)} @ {type(term.operator).__name__.lstrip('_')}"
-        return type(unscaled(term)).__name__
+            operator = (
+                term.operator.operator if isinstance(term.operator, Paired) else term.operator
+            )
+            own = operator.name if isinstance(operator, Part) else type(operator).__name__
+            return f"{name(term.term)} @ {own.lstrip('_')}"
+        if isinstance(term, Scaled | OfMagnitudes | _SetOfMagnitudes | _Complex):
+            return name(term.term)
+        return type(term).__name__
 
     return " + ".join(map(name, terms))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from proxtorch._batch import lead
 from proxtorch._checks import Number
+from proxtorch._placeholders import Schedule
 from proxtorch.solvers._driver import PrimalDualScheme, State, Step
 from proxtorch.solvers._splitting.iteration import SAFETY, SplittingIteration
 from proxtorch.solvers._splitting.lifting import make_problem
@@ -89,8 +90,8 @@ class PrimalDualSolver(SplittingSolver):
         self,
         objective: Term,
         *,
-        step: Number | None = None,
-        dual_step: Number | None = None,
+        step: Number | Schedule | None = None,
+        dual_step: Number | Schedule | None = None,
         learn: Iterable[str] = (),
         **options: Any,
     ) -> None:
