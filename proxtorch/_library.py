@@ -25,6 +25,7 @@ from proxtorch._structure import (
     put_together,
     take_apart,
 )
+from proxtorch._tapes import Tape, blank_ticket, can_keep, keep, redeem
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,7 +36,7 @@ _NEEDED_KEYS = "AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negativ
 
 
 def one_operation(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function of tensors, modules and constants. Its backward pass first repeats it."""
+    """For a function of tensors, modules and constants."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -64,10 +65,13 @@ def in_full_precision(function: Callable[..., T], args: Any, kwargs: Any) -> T:
 
 
 def compiled(function: Any, args: Any, kwargs: Any) -> Any:
-    """While Dynamo traces. `function` may name an `Operator`, which needs no repeating."""
+    """While Dynamo traces. `function` may name an `Operator`, which needs no tape."""
     tensors: list[Tensor] = []
     is_watched = kwargs.get("history") or kwargs.get("callback") is not None
-    key = None if is_watched else _register(function, take_apart((args, kwargs), tensors))
+    arguments = ("unknown",) if is_watched else take_apart((args, kwargs), tensors)
+    is_recorded = torch.is_grad_enabled() and not isinstance(function, str)
+    tracked = tuple(is_recorded and x.requires_grad for x in tensors)
+    key = _register(function, arguments, tracked)
     if key is None:
         return torch.compiler.disable(in_full_precision)(function, args, kwargs)
     outputs = _operator("call", _looks(key))(key, tensors)
@@ -94,6 +98,8 @@ def _exported(function: Callable[..., T], args: Any, kwargs: Any) -> tuple[T] | 
 class _Call:
     function: Any
     arguments: Structure
+    #: Which tensors need gradients. If any does, the last output is the ticket for a tape.
+    tracked: tuple[bool, ...] = ()
     result: Structure = ()
     #: That of the last forward pass, as autograd runs CUDA's backward passes in another thread.
     backend: str = "auto"
@@ -106,6 +112,11 @@ class _Call:
         result = in_full_precision(function, *put_together(self.arguments, tensors))
         self.result = take_apart(result, outputs)
         return outputs
+
+    def record(self, tensors: Sequence[Tensor], needed: Sequence[bool]) -> Tape:
+        with _with_autograd(), torch.enable_grad():
+            leaves = [x.detach().requires_grad_(n) for x, n in zip(tensors, needed, strict=True)]
+            return Tape(leaves, self.run(leaves))
 
     @property
     def is_operator(self) -> bool:
@@ -121,11 +132,12 @@ class _Call:
             with torch.no_grad():
                 gradients = self.function.backward(context, *grads)
             return [gradients[k] for k, wanted in enumerate(needed) if wanted]
-        with _with_autograd(), torch.enable_grad():
-            leaves = [x.detach().requires_grad_(n) for x, n in zip(tensors, needed, strict=True)]
-            floating = (y for y in self.run(leaves) if _has_gradient(y))
+        is_kept = tuple(needed) == self.tracked
+        tape = (redeem(outputs[-1]) if is_kept else None) or self.record(tensors, needed)
+        with _with_autograd():
+            floating = filter(_has_gradient, tape.outputs)
             pairs = [(y, grad) for y, grad in zip(floating, grads, strict=True) if y.requires_grad]
-            wanted = [x for x in leaves if x.requires_grad]
+            wanted = [x for x in tape.leaves if x.requires_grad]
             if not pairs:
                 return [None] * len(wanted)
             ends, cotangents = zip(*pairs, strict=True)
@@ -145,17 +157,17 @@ _calls: dict[str, _Call] = {}
 _namesakes: dict[str, dict[tuple[int, ...], int]] = {}
 
 
-def _register(function: Any, arguments: Structure) -> str | None:
+def _register(function: Any, arguments: Structure, tracked: tuple[bool, ...]) -> str | None:
     if not is_complete(arguments):
         return None
     name = getattr(function, "__qualname__", function)
     function = OPERATORS.get(function, function)
-    digest = f"{name} {hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
+    digest = f"{name} {hashlib.sha256(repr((arguments, tracked)).encode()).hexdigest()[:16]}"
     # The ids stay out of the key, or no other process could reuse the compiler's cache.
     numbers = _namesakes.setdefault(digest, {})
     number = numbers.setdefault(tuple(map(id, [function, *code_in(arguments)])), len(numbers))
     key = f"{digest} {number}"
-    _calls[key] = _Call(function, arguments)
+    _calls[key] = _Call(function, arguments, tracked)
     return key
 
 
@@ -216,9 +228,16 @@ def _fresh(outputs: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _call(key: str, tensors: list[Tensor]) -> list[Tensor]:
-    _known(key).backend = current_backend()
+    call = _known(key)
+    call.backend = current_backend()
+    tickets = [blank_ticket(tensors[0].device)] if any(call.tracked) else []
+    if tickets and can_keep(tickets[0].device):
+        # On copies, and giving copies, as the compiler may overwrite what it thinks is dead.
+        tape = call.record([x.detach().clone() for x in tensors], call.tracked)
+        keep(tape, tickets[0])
+        return _fresh([y.detach() for y in tape.outputs], tape.outputs) + tickets
     with _with_autograd(), torch.no_grad():  # a smooth term's gradient is autograd's
-        return _fresh(_calls[key].run([x.detach() for x in tensors]), tensors)
+        return _fresh(call.run([x.detach() for x in tensors]), tensors) + tickets
 
 
 def _call_shapes(key: str, tensors: list[Tensor]) -> list[Tensor]:
@@ -229,6 +248,7 @@ def _call_shapes(key: str, tensors: list[Tensor]) -> list[Tensor]:
     if outputs is None:
         with _with_autograd(), torch.no_grad(), shapes_only():
             results = call.run([x.detach() for x in tensors])
+        results += [blank_ticket(tensors[0].device)] if any(call.tracked) else []
         outputs = [(x.shape, x.dtype, x.device) for x in results]
         if is_static:
             call.outputs[inputs] = outputs
@@ -254,7 +274,9 @@ def _pull_back_shapes(
 def _setup_context(ctx: Any, inputs: tuple[str, list[Tensor]], output: list[Tensor]) -> None:
     ctx.key, tensors = inputs
     ctx.needed, ctx.floating = [x.requires_grad for x in tensors], [*map(_has_gradient, output)]
-    ctx.save_for_backward(*tensors, *(output if _calls[ctx.key].is_operator else ()))
+    call = _calls[ctx.key]
+    tickets = output[-1:] if any(call.tracked) else []
+    ctx.save_for_backward(*tensors, *(output if call.is_operator else tickets))
 
 
 def _backward(ctx: Any, grads: list[Tensor]) -> tuple[None, list[Tensor | None]]:

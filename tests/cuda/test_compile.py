@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import proxtorch
-from proxtorch import MumfordShah, TotalVariation, kernels, linops, solvers
+from proxtorch import MumfordShah, TotalVariation, _tapes, kernels, linops, solvers
 from proxtorch import functional as F
 from proxtorch import terms as T
 from proxtorch._library import _register
@@ -78,6 +78,32 @@ def test_a_network_keeps_its_fused_kernels_at_any_size(backend):
 
 
 @pytest.mark.usefixtures("_no_cpu_kernels")
+@pytest.mark.parametrize("backend", ["aot_eager", exhaustive("inductor")])
+def test_the_backward_pass_does_not_repeat_the_forward_pass(backend, monkeypatch):
+    layer, runs = TotalVariation(0.1, learn=["lam"], tol=1e-8).double(), []
+
+    def network(z):
+        return layer(2 * z).square() * 3
+
+    z = blocks().requires_grad_()
+    expected = torch.autograd.grad(network(z).sum(), [z, layer.log_lam])
+    compiled, run = torch.compile(network, fullgraph=True, backend=backend), TotalVariation._run
+    torch.autograd.grad(compiled(z).sum(), z)
+    monkeypatch.setattr(TotalVariation, "_run", lambda *x: (runs.append(1), run(*x))[1])
+    loss, unused = compiled(z).sum(), compiled(z + 1)
+    assert len(runs) == len(_tapes._tapes) == 2
+    del unused
+    assert_close(torch.autograd.grad(loss, [z, layer.log_lam]), expected)
+    assert len(runs) == 2
+    assert not _tapes._tapes
+
+
+def test_a_second_backward_pass_gives_the_same():
+    z = blocks().requires_grad_()
+    loss = torch.compile(TotalVariation(0.1, iterations=4), backend="eager")(z).square().sum()
+    assert_close(*(torch.autograd.grad(loss, z, retain_graph=True) for _ in range(2)))
+
+
 def test_results_tolerances_and_changed_options():
     layer, z = TotalVariation(0.1, tol=1e-3), blocks()
 
@@ -253,7 +279,7 @@ def test_opcheck(kind):
     else:
         bound = torch.full((1, 1, 1, 1), 0.1).double().requires_grad_()
         function, arguments = f"{F._chains.__name__}._Chain", (x, -bound.detach(), bound, 0)
-    key, ops = _register(function, take_apart((arguments, {}), tensors)), torch.ops.proxtorch
+    key, ops = _register(function, take_apart((arguments, {}), tensors), ()), torch.ops.proxtorch
     torch.library.opcheck(ops.call.default, (key, tensors))
     needed, tensors = [t.requires_grad for t in tensors], [t.detach() for t in tensors]
     outputs = ops.call(key, tensors)
