@@ -1,10 +1,14 @@
-"""Letting a user's subclass write its methods in the most natural way."""
+"""Letting a subclass write its methods in the most natural way."""
 
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from numbers import Real
+from typing import TypeVar
 
 from torch import Tensor
+
+Method = TypeVar("Method", bound=Callable[..., None])
 
 
 def is_users(kind: type) -> bool:
@@ -27,3 +31,15 @@ def allow_numbers(kind: type, name: str) -> None:
         return value
 
     setattr(kind, name, one_a_sample)
+
+
+def with_options_of(base: type) -> Callable[[Method], Method]:
+    """For a constructor that hands its `**options` to the base's: `help` then lists them."""
+
+    def decorate(method: Method) -> Method:
+        *own, _ = signature(method).parameters.values()
+        options = [p for p in signature(base).parameters.values() if p.kind is p.KEYWORD_ONLY]
+        vars(method)["__signature__"] = signature(method).replace(parameters=[*own, *options])
+        return method
+
+    return decorate

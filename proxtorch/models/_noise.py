@@ -47,6 +47,13 @@ class Law(NamedTuple):
         return torch.where(unit == 1, 1.0, unit**self.degree * change**self.power)
 
 
+#: In denoising, and behind an operator.
+TGV_LAWS = (
+    {"lam": Law(0.0748, 1.29, degree=1), "beta": Law(0.187, 1.29, degree=1)},
+    {"lam": Law(0.0346, 1.58, degree=1), "beta": Law(0.0865, 1.58, degree=1)},
+)
+
+
 def weights_for_noise(sigma: float, laws: Mapping[str, Law]) -> dict[str, float]:
     return {name: law.weight(sigma) for name, law in laws.items()}
 

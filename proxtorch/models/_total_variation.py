@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 from torch import Tensor
 
@@ -22,6 +22,26 @@ from proxtorch.solvers._driver import Callback, Result, State
 
 _NOISE_LAW = {"lam": Law(0.0712, 1.21, degree=1)}
 _BLUR_LAW = {"lam": Law(0.0351, 1.60, degree=1)}
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `TotalVariation`, for the models that share them."""
+
+    isotropic: bool
+    couple_channels: bool
+    scale_by_channels: bool
+    dims: int
+    spacing: float | Sequence[float]
+    data_term: str
+    blur: Tensor | None
+    boundary: str
+    operator: LinearOperator | None
+    value_range: tuple[float, float] | None
+    iterations: int | None
+    tol: float
+    max_iter: int
+    backward_tol: float | None
+    learn: Iterable[str]
 
 
 class GradientNorms(Norms):

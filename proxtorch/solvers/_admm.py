@@ -1,11 +1,13 @@
 """ADMM and PPXA+, which take each term's prox and then solve one linear system."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import is_per_sample, lead
+from proxtorch._checks import Number
+from proxtorch._placeholders import Schedule
 from proxtorch.linops._normal import Part
 from proxtorch.solvers._douglas_rachford import RELAXATION
 from proxtorch.solvers._driver import State, Step
@@ -127,12 +129,33 @@ class ADMM(SplittingSolver):
 class PPXA(SplittingSolver):
     """PPXA+, the parallel proximal algorithm: algorithms 1 and 6 of El Gheche's thesis.
 
-    Each term has the weight 1/‖L‖², and `relaxation` is between 0 and 2. Like `ADMM`, it is the
-    wrong choice when no transform diagonalises ΣLᵀL.
+    Each term has the weight 1/‖L‖². Like `ADMM`, it is the wrong choice when no transform
+    diagonalises ΣLᵀL.
     """
 
-    def __init__(self, objective: Term, *, relaxation: float = 1.5, **options: Any) -> None:
-        super().__init__(objective, **options)
+    def __init__(
+        self,
+        objective: Term,
+        *,
+        relaxation: float = 1.5,
+        step: Number | Schedule | None = None,
+        iterations: int | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 20_000,
+        backward_tol: float | None = None,
+        anderson: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            objective,
+            step=step,
+            iterations=iterations,
+            tol=tol,
+            max_iter=max_iter,
+            backward_tol=backward_tol,
+            anderson=anderson,
+            learn=learn,
+        )
         RELAXATION.check_constant("relaxation", relaxation)
         self.relaxation = relaxation
 

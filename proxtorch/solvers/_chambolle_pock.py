@@ -1,12 +1,14 @@
 """The primal-dual algorithm of Chambolle and Pock."""
 
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import lead, per_sample
+from proxtorch._checks import Number
+from proxtorch._placeholders import Schedule
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration
@@ -116,8 +118,9 @@ def _suited(sums: Tensor, term: Term, x: Tensor) -> Tensor:
 
 
 class ChambollePock(PrimalDualSolver):
-    """Proxes only, with no linear system: it applies each operator and its adjoint once a step.
+    """The primal-dual algorithm of Chambolle and Pock, which needs a prox for each term.
 
+    It solves no linear system, and applies each operator and its adjoint once a step.
     It is the wrong choice when a smooth term has no prox (use `CondatVu`), or when many digits are
     wanted and `ADMM` has a direct linear solve.
 
@@ -133,9 +136,26 @@ class ChambollePock(PrimalDualSolver):
         *,
         accelerate: bool = False,
         precondition: bool = False,
-        **options: Any,
+        step: Number | Schedule | None = None,
+        dual_step: Number | Schedule | None = None,
+        iterations: int | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 20_000,
+        backward_tol: float | None = None,
+        anderson: int = 0,
+        learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(objective, **options)
+        super().__init__(
+            objective,
+            step=step,
+            dual_step=dual_step,
+            iterations=iterations,
+            tol=tol,
+            max_iter=max_iter,
+            backward_tol=backward_tol,
+            anderson=anderson,
+            learn=learn,
+        )
         if precondition and (accelerate or "dual_step" in {*self._ranges, *self._placeholders}):
             raise ValueError("precondition goes with neither accelerate nor dual_step")
         self.accelerate, self.precondition = accelerate, precondition

@@ -1,12 +1,13 @@
 """Douglas-Rachford splitting, and that of Davis and Yin, which adds a gradient step to it."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
-from proxtorch._checks import Range
+from proxtorch._checks import Number, Range
+from proxtorch._placeholders import Schedule
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Identity
 from proxtorch.solvers._driver import State, Step
@@ -71,13 +72,34 @@ class DouglasRachford(SplittingSolver):
     """Alternates the proxes of two parts of the objective, with any `step`.
 
     It is the wrong choice when the terms do not fall into two groups with a prox each: use `PPXA`
-    or `ADMM`. `relaxation` is between 0 and 2.
+    or `ADMM`.
     """
 
     _kind, _form = _DouglasRachford, "two parts with a prox each"
 
-    def __init__(self, objective: Term, *, relaxation: float = 1.0, **options: Any) -> None:
-        super().__init__(objective, **options)
+    def __init__(
+        self,
+        objective: Term,
+        *,
+        relaxation: float = 1.0,
+        step: Number | Schedule | None = None,
+        iterations: int | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 20_000,
+        backward_tol: float | None = None,
+        anderson: int = 0,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__(
+            objective,
+            step=step,
+            iterations=iterations,
+            tol=tol,
+            max_iter=max_iter,
+            backward_tol=backward_tol,
+            anderson=anderson,
+            learn=learn,
+        )
         RELAXATION.check_constant("relaxation", relaxation)
         self.relaxation = relaxation
 
@@ -103,8 +125,7 @@ class DavisYin(DouglasRachford):
     """Three-operator splitting: a gradient step on the smooth terms, and two proxes for the others.
 
     Unlike the primal-dual solvers it has one step size, which only the smooth terms limit. It is
-    the wrong choice when a term that is not smooth has an operator: use `CondatVu`. The arguments
-    are those of `DouglasRachford`.
+    the wrong choice when a term that is not smooth has an operator: use `CondatVu`.
 
     Example:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.Simplex() + terms.TV1D(0.25)

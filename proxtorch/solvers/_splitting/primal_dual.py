@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,10 +91,21 @@ class PrimalDualSolver(SplittingSolver):
         *,
         step: Number | Schedule | None = None,
         dual_step: Number | Schedule | None = None,
+        iterations: int | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 20_000,
+        backward_tol: float | None = None,
+        anderson: int = 0,
         learn: Iterable[str] = (),
-        **options: Any,
     ) -> None:
-        super().__init__(objective, **options)
+        super().__init__(
+            objective,
+            iterations=iterations,
+            tol=tol,
+            max_iter=max_iter,
+            backward_tol=backward_tol,
+            anderson=anderson,
+        )
         self._add_steps(learn, step=step, dual_step=dual_step)
 
 
