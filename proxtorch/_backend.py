@@ -23,6 +23,14 @@ def backend(name: str) -> Iterator[None]:
     size, and NotImplementedError names the cause wherever a solver's step would run unfused.
 
     The choice also holds for the backward pass of what was computed in the block.
+
+    Args:
+        name: `"auto"`, `"fused"` or `"torch"`.
+
+    Example:
+        >>> with proxtorch.backend("torch"):
+        ...     F.prox_l1(torch.tensor([2.0]), 0.5)
+        tensor([1.5000])
     """
     check_choice("backend", name, ("auto", "fused", "torch"))
     previous, _choice.name = _choice.name, name

@@ -15,6 +15,9 @@ class Input:
 
     In a class of your own, any attribute may be one. `INPUT` stands for the first argument.
 
+    Args:
+        name: That of the keyword argument.
+
     Example:
         >>> fit = terms.SquaredError(terms.INPUT) @ linops.Diagonal(terms.Input("mask"))
         >>> layer = solvers.CondatVu(fit + terms.L1(0.1) @ linops.Differences(), iterations=20)

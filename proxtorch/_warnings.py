@@ -7,7 +7,16 @@ _NOT_THE_USERS = "proxtorch", "unrolled", "torch"
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver, or the linear solve behind its gradient, stopped short of its tolerance."""
+    """A solver, or the linear solve behind its gradient, stopped short of its tolerance.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     _ = proxtorch.TotalVariation(1.0, max_iter=1)(torch.eye(8)[None, None])
+        >>> caught[0].category is proxtorch.ConvergenceWarning
+        True
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

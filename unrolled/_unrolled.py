@@ -25,8 +25,14 @@ class Unrolled(nn.Module):
 
     Args:
         solver: Any of proxtorch's solvers or restoration layers, or `MultiLabel`.
+        iterations: How many steps it takes.
         learn: `"step"`, and names of positive weights: the solver's own, such as `"lam"`, or those
             of its parts, such as `"objective.1.weight"`. By default the step and all of them.
+
+    Example:
+        >>> network = unrolled.Unrolled(proxtorch.TotalVariation(0.1), iterations=5)
+        >>> sum(factors.numel() for factors in network.parameters())
+        10
     """
 
     def __init__(self, solver: Solver, iterations: int, learn: Iterable[str] | None = None) -> None:

@@ -84,17 +84,48 @@ def prox_chain(x: Tensor, lower: Number, upper: Number, dim: int = -1) -> Tensor
     """Prox of Σ max(lower·d, upper·d) over the differences d = u[n + 1] − u[n].
 
     A bound is one number, one a signal or one an edge. An infinite one forbids a direction.
+
+    Args:
+        x: A tensor of any shape.
+        lower: The slope for a fall.
+        upper: The slope for a rise, which is at least `lower`.
+        dim: The dimension along which the signals run.
+
+    Example:
+        >>> F.prox_chain(torch.tensor([1.0, 3.0, 2.0, 6.0]), -torch.inf, 0.5)
+        tensor([1.5000, 2.5000, 2.5000, 5.5000])
     """
     return _chain(x, dim, interval(lower, upper))
 
 
 def prox_tv1d(x: Tensor, gamma: Number, dim: int = -1) -> Tensor:
-    """Prox of Σ |u[n + 1] − u[n]|. γ is one weight, one a signal or one an edge."""
+    """Prox of Σ |u[n + 1] − u[n]|. γ is one weight, one a signal or one an edge.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight, which is not negative. Along `dim` it has size 1, or one less than x.
+        dim: The dimension along which the signals run.
+
+    Example:
+        >>> F.prox_tv1d(torch.tensor([1.0, 3.0, 2.0, 6.0]), 1.0)
+        tensor([2.0000, 2.5000, 2.5000, 5.0000])
+    """
     return _chain(x, dim, {"gamma": (gamma, NONNEGATIVE)})
 
 
 def prox_fused_lasso(x: Tensor, gamma: Number, sparsity: Number, dim: int = -1) -> Tensor:
-    """Prox of Σ |u[n + 1] − u[n]| + sparsity·Σ |u[n]|, with both numbers constant along `dim`."""
+    """Prox of Σ |u[n + 1] − u[n]| + sparsity·Σ |u[n]|, with both numbers constant along `dim`.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight, which is not negative: one number, or one a signal.
+        sparsity: The weight of the second sum, likewise.
+        dim: The dimension along which the signals run.
+
+    Example:
+        >>> F.prox_fused_lasso(torch.tensor([1.0, 3.0, 2.0, 6.0]), 1.0, sparsity=2.0)
+        tensor([0.0000, 0.5000, 0.5000, 3.0000])
+    """
     weights = {"gamma": (gamma, NONNEGATIVE), "sparsity": (sparsity, NONNEGATIVE)}
     y, step, weight = prepare_groups({"x": x}, resolve(dim, x), weights)
     return cast_like(prox_l1(prox_tv1d(y, step, *resolve(dim, x)), step * weight), x)
@@ -108,7 +139,19 @@ def project_isotonic(
     lower: Number | None = None,
     upper: Number | None = None,
 ) -> Tensor:
-    """Projection on the monotone signals, within bounds that are constant along `dim` if given."""
+    """Projection on the monotone signals, within bounds that are constant along `dim` if given.
+
+    Args:
+        x: A tensor of any shape.
+        dim: The dimension along which the signals run.
+        increasing: Whether the signals must rise, or fall.
+        lower: A low bound: one number, or one a signal.
+        upper: A high bound, likewise.
+
+    Example:
+        >>> F.project_isotonic(torch.tensor([1.0, 3.0, 2.0, 6.0]))
+        tensor([1.0000, 2.5000, 2.5000, 6.0000])
+    """
     ends = (-math.inf, 0.0) if increasing else (0.0, math.inf)
     u = _chain(x, dim, {"lower": (ends[0], ANY), "upper": (ends[1], ANY)}, 1 if increasing else -1)
     if lower is None and upper is None:

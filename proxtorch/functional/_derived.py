@@ -20,7 +20,19 @@ Map = Callable[[Tensor], Tensor]
 
 
 def prox_distance(x: Tensor, gamma: Number, project: Map, p: float = 1.0, dim: Dim = -1) -> Tensor:
-    """Prox of the p-th power of the distance to the convex set that `project` projects on."""
+    """Prox of the p-th power of the distance to the convex set that `project` projects on.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight, which is not negative: one number, or one for each group along `dim`.
+        project: The projection on a convex set that acts along `dim`.
+        p: The exponent: a Python number of at least 1.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.prox_distance(torch.tensor([3.0, -4.0]), 1.0, torch.relu)
+        tensor([ 3., -3.])
+    """
     dims = resolve(dim, x)
     y, step = prepare_groups({"x": x}, dims, {"gamma": (gamma, NONNEGATIVE)})
     nearest = project(y)
@@ -48,6 +60,16 @@ def project_subgradient(x: Tensor, function: Map, level: Number, dim: Dim = -1) 
     """Projection on the half-space where the convex `function`, linearised at x, is ≤ level.
 
     That half-space contains the level set. `function` reduces over `dim`.
+
+    Args:
+        x: A tensor of any shape.
+        function: From a tensor like x to one value for each group.
+        level: The bound: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_subgradient(torch.tensor([3.0, -4.0]), lambda u: u.square().sum(-1), 5.0)
+        tensor([ 1.8000, -2.4000])
     """
     dims = resolve(dim, x)
     y, bound = prepare_groups({"x": x}, dims, {"level": (level, FINITE)})
@@ -66,6 +88,17 @@ def project_level_set(
 
     `function` reduces over `dim`, and `prox` gets one γ a group. First and second derivatives
     reach every tensor that the two use.
+
+    Args:
+        x: A tensor of any shape.
+        function: From a tensor like x to one value for each group.
+        prox: That function's prox.
+        level: The bound: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_level_set(torch.tensor([3.0, -4.0]), lambda u: u.abs().sum(-1), F.prox_l1, 2.0)
+        tensor([ 0.5000, -1.5000])
     """
     dims = resolve(dim, x)
     y, bound = prepare_groups({"x": x}, dims, {"level": (level, FINITE)})

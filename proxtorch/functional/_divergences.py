@@ -221,6 +221,18 @@ def prox_divergence(
     | `"chi2"`      | (p − q)²/q                                        |
     | `"renyi"`     | p^α·q^(1−α), for α > 1                            |
     | `"i_alpha"`   | α·p + (1 − α)·q − p^α·q^(1−α), for 0 < α < 1      |
+
+    Args:
+        p: A tensor of any shape.
+        q: One that broadcasts against p.
+        gamma: The weight, which is not negative and broadcasts to both.
+        kind: A row of the table.
+        alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
+        kappa: For `"kl"`, the weight of q − p.
+
+    Example:
+        >>> F.prox_divergence(torch.tensor([3.0]), torch.tensor([1.0]), 1.0, "kl")
+        (tensor([2.5349]), tensor([1.5921]))
     """
     check_kind(kind, alpha, kappa)
     parameters = {"gamma": (gamma, POSITIVE), "alpha": (alpha or 0.0, FINITE)}
@@ -235,7 +247,18 @@ def prox_divergence(
 def prox_nonnegative_difference(
     p: Tensor, q: Tensor, gamma: Number, prox: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Prox of φ(p − q) over p, q ≥ 0, given `prox(x, gamma)` of an even convex φ, as a pair."""
+    """Prox of φ(p − q) over p, q ≥ 0, given `prox(x, gamma)` of an even convex φ, as a pair.
+
+    Args:
+        p: A tensor of any shape.
+        q: One that broadcasts against p.
+        gamma: The weight, which is not negative and broadcasts to both.
+        prox: The prox of φ.
+
+    Example:
+        >>> F.prox_nonnegative_difference(torch.tensor([3.0]), torch.tensor([0.0]), 1.0, F.prox_l1)
+        (tensor([2.]), tensor([1.]))
+    """
     a, b, step = prepare({"p": p, "q": q}, {"gamma": (gamma, NONNEGATIVE)})
     gap, total = prox(a - b, 2 * step), a + b
     edge = torch.relu(prox(torch.where(a < b, b, a), step))

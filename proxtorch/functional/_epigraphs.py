@@ -51,7 +51,18 @@ class _EpiL2(Operator):
 
 
 def project_epi_l2(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> Pair:
-    """Projection on tau·‖y‖₂ ≤ t, where t and tau have one value a group."""
+    """Projection on tau·‖y‖₂ ≤ t, where t and tau have one value a group.
+
+    Args:
+        y: A tensor of any shape.
+        t: One value for each group along `dim`, in the shape of `y.sum(dim, keepdim=True)`.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_epi_l2(torch.tensor([3.0, -4.0]), torch.tensor([1.0]))
+        (tensor([ 1.8000, -2.4000]), tensor([3.]))
+    """
     dims = resolve(dim, y)
     tensors = prepare_groups({"y": y}, dims, {"t": (t, ANY), "tau": (tau, POSITIVE)})
     return cast_like(_EpiL2.run(*tensors, dims), y)
@@ -92,7 +103,18 @@ class _EpiLinf(Operator):
 
 
 def project_epi_linf(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> Pair:
-    """Projection on max |y|/tau ≤ t, where t has one value a group and tau up to one an entry."""
+    """Projection on max |y|/tau ≤ t, where t has one value a group and tau up to one an entry.
+
+    Args:
+        y: A tensor of any shape.
+        t: One value for each group along `dim`, in the shape of `y.sum(dim, keepdim=True)`.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_epi_linf(torch.tensor([3.0, -4.0]), torch.tensor([-1.0]))
+        (tensor([ 2., -2.]), tensor([2.]))
+    """
     dims = resolve(dim, y)
     inputs = {"y": y, "tau": as_parameter("tau", (tau, POSITIVE), y)}
     return cast_like(_EpiLinf.run(*prepare_groups(inputs, dims, {"t": (t, ANY)}), dims), y)
@@ -145,7 +167,18 @@ class _EpiPower(Elementwise):
 
 
 def project_epi_power(y: Tensor, t: Number, p: float, tau: Number = 1.0) -> Pair:
-    """Projection on tau·|y|^p ≤ t, elementwise, for p ≥ 1."""
+    """Projection on tau·|y|^p ≤ t, elementwise, for p ≥ 1.
+
+    Args:
+        y: A tensor of any shape.
+        t: One that broadcasts against y.
+        p: The exponent: a Python number of at least 1.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+
+    Example:
+        >>> F.project_epi_power(torch.tensor([3.0]), torch.tensor([0.0]), p=2)
+        (tensor([1.]), tensor([1.]))
+    """
     AT_LEAST_ONE.check_constant("p", p)
     tensors = prepare({"y": y}, {"t": (t, ANY), "tau": (tau, POSITIVE), "p": (p, ANY)})
     if p > 1:
@@ -162,7 +195,20 @@ def project_epi_distance(
     tau: Number = 1.0,
     dim: Dim = -1,
 ) -> Pair:
-    """Projection on tau·d(y)^p ≤ t, for the distance d to the convex set of `project`."""
+    """Projection on tau·d(y)^p ≤ t, for the distance d to the convex set of `project`.
+
+    Args:
+        y: A tensor of any shape.
+        t: One value for each group along `dim`, in the shape of `y.sum(dim, keepdim=True)`.
+        project: The projection on a convex set that acts along `dim`.
+        p: The exponent: a Python number of at least 1.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_epi_distance(torch.tensor([3.0, -4.0]), torch.tensor([2.0]), torch.relu)
+        (tensor([ 3., -3.]), tensor([3.]))
+    """
     dims = resolve(dim, y)
     point, height, scale = prepare_groups({"y": y}, dims, {"t": (t, ANY), "tau": (tau, POSITIVE)})
     nearest = project(point)
@@ -176,6 +222,16 @@ def project_epi_conjugate(y: Tensor, t: Number, kind: str, alpha: float | None =
     """Projection on φ*(y) ≤ t, elementwise, for the generator φ of a `prox_divergence` kind.
 
     For `"kl"`, φ*(y) = exp(y) − 1.
+
+    Args:
+        y: A tensor of any shape.
+        t: One that broadcasts against y.
+        kind: `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"`, `"renyi"` or `"i_alpha"`.
+        alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
+
+    Example:
+        >>> F.project_epi_conjugate(torch.tensor([1.0]), torch.tensor([0.0]), "kl")
+        (tensor([0.3651]), tensor([0.4407]))
     """
     check_floating("y", y)
     point, height = map(widened, prepare({"y": y}, {"t": (t, ANY)}))

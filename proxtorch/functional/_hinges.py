@@ -42,7 +42,18 @@ class _SquaredHinges(Operator):
 
 
 def prox_squared_hinges(x: Tensor, gamma: Number, tau: Number, nu: Number) -> Tensor:
-    """Prox of ½ Σₘ max(tauₘ·(nuₘ − u), 0)², where m is an extra last dimension of tau and nu."""
+    """Prox of ½ Σₘ max(tauₘ·(nuₘ − u), 0)², where m is an extra last dimension of tau and nu.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        tau: (..., M): each hinge's slope, whose sign says which side it penalises.
+        nu: (..., M): where each hinge bends.
+
+    Example:
+        >>> F.prox_squared_hinges(torch.tensor([-2.0, 0.25, 3.0]), 1.0, torch.ones(2), torch.tensor([0.0, 1]))
+        tensor([-0.3333,  0.6250,  3.0000])
+    """
     check_floating("x", x)
     step = as_parameter("gamma", (gamma, NONNEGATIVE), x)
     inputs = {"x": x[..., None], "gamma": step[..., None]}

@@ -64,7 +64,19 @@ class _L1InfBall(Operator):
 
 
 def project_l1inf_ball(x: Tensor, radius: Number, dim: Dim = -1, group_dim: Dim = -2) -> Tensor:
-    """Projection on Σ max|u| ≤ radius, with the maximum along `dim`, the sum along `group_dim`."""
+    """Projection on Σ max|u| ≤ radius, with the maximum along `dim`, the sum along `group_dim`.
+
+    Args:
+        x: A tensor of any shape.
+        radius: The radius, which is not negative.
+        dim: The dimension, or dimensions, of one group.
+        group_dim: The dimension, or dimensions, over which the groups' norms are summed.
+
+    Example:
+        >>> F.project_l1inf_ball(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 3.5)
+        tensor([[3.0000, 3.2500],
+                [0.0000, 0.2500]])
+    """
     inner, outer = mixed_dims(x, dim, group_dim)
     dims = outer + inner
     y, total = prepare_groups({"x": x}, dims, {"radius": (radius, NONNEGATIVE)}, wide=True)

@@ -28,7 +28,17 @@ class _Poisson(Elementwise):
 
 
 def prox_poisson(x: Tensor, gamma: Number, counts: Number) -> Tensor:
-    """Prox of u − counts·log u."""
+    """Prox of u − counts·log u.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        counts: The observed counts, which are not negative and broadcast to x.
+
+    Example:
+        >>> F.prox_poisson(torch.tensor([-2.0, 0.25, 3.0]), 0.5, counts=2.0)
+        tensor([0.3508, 0.8828, 2.8508])
+    """
     return _Poisson.call(x, gamma=(gamma, NONNEGATIVE), counts=(counts, NONNEGATIVE))
 
 
@@ -42,12 +52,32 @@ class _LogBarrier(Elementwise):
 
 
 def prox_log_barrier(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of −log u."""
+    """Prox of −log u.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_log_barrier(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([0.2247, 0.8431, 3.1583])
+    """
     return _LogBarrier.call(x, gamma=(gamma, NONNEGATIVE))
 
 
 def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor:
-    """Prox of −kappa·log u + omega·u, from the gamma density."""
+    """Prox of −kappa·log u + omega·u, from the gamma density.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_gamma(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0, omega=1.0)
+        tensor([0.3508, 0.8828, 2.8508])
+    """
     y, step, shape, rate = prepare(
         {"x": x},
         {
@@ -60,7 +90,17 @@ def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor
 
 
 def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
-    """Prox of −kappa·log u + u²/2, from the chi density."""
+    """Prox of −kappa·log u + u²/2, from the chi density.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_chi(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0)
+        tensor([0.3874, 0.9041, 2.2910])
+    """
     y, step, shape = prepare(
         {"x": x}, {"gamma": (gamma, NONNEGATIVE), "kappa": (kappa, NONNEGATIVE)}
     )
@@ -68,7 +108,18 @@ def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
 
 
 def prox_uniform(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
-    """Prox of the indicator of [lower, upper], from the uniform density; γ has no effect."""
+    """Prox of the indicator of [lower, upper], from the uniform density; γ has no effect.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lower: The low end, which broadcasts to x and may be −inf.
+        upper: The high end, which broadcasts to x and may be +inf.
+
+    Example:
+        >>> F.prox_uniform(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=0.0, upper=1.0)
+        tensor([0.0000, 0.2500, 1.0000])
+    """
     NONNEGATIVE.check("gamma", gamma)
     return project_box(x, lower, upper)
 
@@ -89,7 +140,17 @@ class _SmoothedLaplace(Elementwise):
 
 
 def prox_smoothed_laplace(x: Tensor, gamma: Number, omega: Number) -> Tensor:
-    """Prox of omega·|u| − log(1 + omega·|u|)."""
+    """Prox of omega·|u| − log(1 + omega·|u|).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        omega: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_smoothed_laplace(torch.tensor([-2.0, 0.25, 3.0]), 0.5, omega=1.0)
+        tensor([-1.6861,  0.1754,  2.6375])
+    """
     return _SmoothedLaplace.call(x, gamma=(gamma, NONNEGATIVE), omega=(omega, POSITIVE))
 
 
@@ -121,7 +182,18 @@ class _Triangular(Elementwise):
 
 
 def prox_triangular(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
-    """Prox of −log(1 − u/lower) below 0 and −log(1 − u/upper) above, for lower < 0 < upper."""
+    """Prox of −log(1 − u/lower) below 0 and −log(1 − u/upper) above, for lower < 0 < upper.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lower: A negative number, or such a tensor that broadcasts to x.
+        upper: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_triangular(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=-1.0, upper=1.0)
+        tensor([-0.6340,  0.0000,  0.7753])
+    """
     return _Triangular.call(
         x, gamma=(gamma, POSITIVE), lower=(lower, NEGATIVE), upper=(upper, POSITIVE)
     )

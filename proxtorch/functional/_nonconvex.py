@@ -22,7 +22,16 @@ class _L0(Elementwise):
 
 
 def prox_l0(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of [u ≠ 0]: hard thresholding at √(2γ)."""
+    """Prox of [u ≠ 0]: hard thresholding at √(2γ).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_l0(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([-2.,  0.,  3.])
+    """
     return _L0.call(x, gamma=(gamma, NONNEGATIVE))
 
 
@@ -41,7 +50,17 @@ class _TruncatedQuadratic(Elementwise):
 
 
 def prox_truncated_quadratic(x: Tensor, gamma: Number, delta: Number) -> Tensor:
-    """Prox of min(u², delta²)."""
+    """Prox of min(u², delta²).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        delta: A number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_truncated_quadratic(torch.tensor([-2.0, 0.25, 3.0]), 0.5, delta=1.5)
+        tensor([-1.0000,  0.1250,  3.0000])
+    """
     return _TruncatedQuadratic.call(x, gamma=(gamma, NONNEGATIVE), delta=(delta, NONNEGATIVE))
 
 
@@ -63,7 +82,18 @@ class _Mcp(Elementwise):
 
 
 def prox_mcp(x: Tensor, gamma: Number, lam: Number, a: Number = 3.0) -> Tensor:
-    """Prox of the minimax concave penalty: lam·|u| − u²/(2a) up to |u| = a·lam, then constant."""
+    """Prox of the minimax concave penalty: lam·|u| − u²/(2a) up to |u| = a·lam, then constant.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lam: A number that is not negative, or such a tensor that broadcasts to x.
+        a: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_mcp(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lam=1.0)
+        tensor([-1.8000,  0.0000,  3.0000])
+    """
     return _Mcp.call(x, gamma=(gamma, NONNEGATIVE), lam=(lam, NONNEGATIVE), a=(a, POSITIVE))
 
 
@@ -96,7 +126,18 @@ class _Scad(Elementwise):
 
 
 def prox_scad(x: Tensor, gamma: Number, lam: Number, a: Number = 3.7) -> Tensor:
-    """Prox of SCAD, whose slope is lam up to |u| = lam and falls linearly to 0 at a·lam."""
+    """Prox of SCAD, whose slope is lam up to |u| = lam and falls linearly to 0 at a·lam.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lam: A number that is not negative, or such a tensor that broadcasts to x.
+        a: A number that is above 2, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_scad(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lam=1.0)
+        tensor([-1.6136,  0.0000,  2.8409])
+    """
     return _Scad.call(x, gamma=(gamma, NONNEGATIVE), lam=(lam, NONNEGATIVE), a=(a, ABOVE_TWO))
 
 
@@ -121,5 +162,15 @@ class _LogSum(Elementwise):
 
 
 def prox_log_sum(x: Tensor, gamma: Number, eps: Number) -> Tensor:
-    """Prox of log(1 + |u|/eps)."""
+    """Prox of log(1 + |u|/eps).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        eps: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_log_sum(torch.tensor([-2.0, 0.25, 3.0]), 0.5, eps=1.0)
+        tensor([-1.8229,  0.0000,  2.8708])
+    """
     return _LogSum.call(x, gamma=(gamma, NONNEGATIVE), eps=(eps, POSITIVE))

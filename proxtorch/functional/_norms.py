@@ -72,15 +72,45 @@ def _call(operator: type[Operator], x: Tensor, name: str, value: Number, dim: Di
 
 
 def prox_group_l2(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:
-    """Prox of the sum of the Euclidean norms along `dim`. x may be complex."""
+    """Prox of the sum of the Euclidean norms along `dim`. x may be complex.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight, which is not negative: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.prox_group_l2(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 2.5)
+        tensor([[1.5000, 2.0000],
+                [0.0000, 0.0000]])
+    """
     return _call(_GroupL2, x, "gamma", gamma, dim)
 
 
 def prox_l2(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of the Euclidean norm of the whole tensor. x may be complex."""
+    """Prox of the Euclidean norm of the whole tensor. x may be complex.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: one number, which is not negative.
+
+    Example:
+        >>> F.prox_l2(torch.tensor([3.0, -4.0]), 2.5)
+        tensor([ 1.5000, -2.0000])
+    """
     return prox_group_l2(x, gamma, dim=None)
 
 
 def project_l2_ball(x: Tensor, radius: Number, dim: Dim = -1) -> Tensor:
-    """Projection on ‖u‖₂ ≤ radius. x may be complex."""
+    """Projection on ‖u‖₂ ≤ radius. x may be complex.
+
+    Args:
+        x: A tensor of any shape.
+        radius: The radius, which is not negative: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_l2_ball(torch.tensor([3.0, -4.0]), 1.0)
+        tensor([ 0.6000, -0.8000])
+    """
     return _call(_L2Ball, x, "radius", radius, dim)

@@ -87,7 +87,17 @@ _CLOSED_FORMS = {4 / 3: _FourThirds, 1.5: _ThreeHalves, 2: _Square, 3: _Cube, 4:
 
 
 def prox_power(x: Tensor, gamma: Number, p: float) -> Tensor:
-    """Prox of |u|^p for p ≥ 1; in closed form for 1, 4/3, 3/2, 2, 3 and 4."""
+    """Prox of |u|^p for p ≥ 1; in closed form for 1, 4/3, 3/2, 2, 3 and 4.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        p: The exponent: a Python number of at least 1.
+
+    Example:
+        >>> F.prox_power(torch.tensor([-2.0, 0.25, 3.0]), 0.5, p=2)
+        tensor([-1.0000,  0.1250,  1.5000])
+    """
     AT_LEAST_ONE.check_constant("p", p)
     if p == 1:
         return prox_l1(x, gamma)
@@ -97,7 +107,20 @@ def prox_power(x: Tensor, gamma: Number, p: float) -> Tensor:
 def prox_max_entropy(
     x: Tensor, gamma: Number, omega: Number, tau: Number, kappa: Number, p: float
 ) -> Tensor:
-    """Prox of omega·|u| + tau·u² + kappa·|u|^p, from the maximum-entropy density."""
+    """Prox of omega·|u| + tau·u² + kappa·|u|^p, from the maximum-entropy density.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+        tau: A number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        p: The exponent: a Python number above 1.
+
+    Example:
+        >>> F.prox_max_entropy(torch.tensor([-2.0, 0.25, 3.0]), 0.5, omega=1, tau=1, kappa=1, p=3)
+        tensor([-0.5352,  0.0000,  0.7863])
+    """
     named = {"gamma": gamma, "omega": omega, "tau": tau, "kappa": kappa}
     y, step, linear, square, curved = prepare(
         {"x": x}, {name: (value, NONNEGATIVE) for name, value in named.items()}

@@ -31,14 +31,36 @@ class _Box(Elementwise):
 
 
 def project_box(x: Tensor, lower: Number = -math.inf, upper: Number = math.inf) -> Tensor:
-    """Projection on lower ≤ u ≤ upper."""
+    """Projection on lower ≤ u ≤ upper.
+
+    Args:
+        x: A tensor of any shape.
+        lower: The low end, which broadcasts to x and may be −inf.
+        upper: The high end, which broadcasts to x and may be +inf.
+
+    Example:
+        >>> F.project_box(torch.tensor([-2.0, 0.25, 3.0]), 0.0, 1.0)
+        tensor([0.0000, 0.2500, 1.0000])
+    """
     return _Box.call(x, **interval(lower, upper))
 
 
 def project_hyperslab(
     x: Tensor, normal: Number, lower: Number, upper: Number, dim: Dim = -1
 ) -> Tensor:
-    """Projection on lower ≤ ⟨normal, u⟩ ≤ upper."""
+    """Projection on lower ≤ ⟨normal, u⟩ ≤ upper.
+
+    Args:
+        x: A tensor of any shape.
+        normal: The normal vector along `dim`, which broadcasts to x.
+        lower: The low end: one number or one for each group, which may be −inf.
+        upper: The high end, likewise, which may be +inf.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_hyperslab(torch.tensor([3.0, -4.0]), torch.ones(2), 0.0, 1.0)
+        tensor([ 3.5000, -3.5000])
+    """
     dims = resolve(dim, x)
     inputs = {"x": x, "normal": as_parameter("normal", (normal, FINITE), x)}
     y, a, low, high = prepare_groups(inputs, dims, interval(lower, upper), wide=True)
@@ -55,7 +77,18 @@ def project_hyperslab(
 
 
 def project_halfspace(x: Tensor, normal: Number, offset: Number, dim: Dim = -1) -> Tensor:
-    """Projection on ⟨normal, u⟩ ≤ offset."""
+    """Projection on ⟨normal, u⟩ ≤ offset.
+
+    Args:
+        x: A tensor of any shape.
+        normal: The normal vector along `dim`, which broadcasts to x.
+        offset: One number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_halfspace(torch.tensor([3.0, -4.0]), torch.tensor([1.0, -1.0]), 1.0)
+        tensor([ 0., -1.])
+    """
     NOT_MINUS_INFINITY.check("offset", offset)
     return project_hyperslab(x, normal, -math.inf, offset, dim)
 
@@ -84,7 +117,17 @@ class _Affine(Operator):
 
 
 def project_affine(x: Tensor, matrix: Tensor, target: Number) -> Tensor:
-    """Projection of (..., n) vectors on matrix·u = target, with shapes (..., m, n) and (..., m)."""
+    """Projection of (..., n) vectors on matrix·u = target, with shapes (..., m, n) and (..., m).
+
+    Args:
+        x: (..., n).
+        matrix: (..., m, n).
+        target: (..., m).
+
+    Example:
+        >>> F.project_affine(torch.tensor([3.0, -4.0]), torch.ones(1, 2), torch.ones(1))
+        tensor([ 4., -3.])
+    """
     check_floating("x", x)
     a, b = as_parameter("matrix", (matrix, FINITE), x), as_parameter("target", (target, FINITE), x)
     if a.ndim < 2 or x.shape[-1:] != a.shape[-1:] or b.shape[-1:] not in ((), (1,), a.shape[-2:-1]):

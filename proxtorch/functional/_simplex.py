@@ -73,21 +73,51 @@ def _along(operator: type[Operator], x: Tensor, radius: Tensor, dims: Dims) -> T
 
 
 def project_simplex(x: Tensor, radius: Number = 1.0, dim: Dim = -1) -> Tensor:
-    """Projection on u ≥ 0, Σu = radius. An entry of −inf gets zero."""
+    """Projection on u ≥ 0, Σu = radius. An entry of −inf gets zero.
+
+    Args:
+        x: A tensor of any shape.
+        radius: What each group sums to: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_simplex(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
     dims = resolve(dim, x)
     y, total = prepare_groups({"x": x}, dims, {"radius": (radius, NONNEGATIVE)})
     return cast_like(_along(_Simplex, y, total, dims), x)
 
 
 def project_l1_ball(x: Tensor, radius: Number, dim: Dim = -1) -> Tensor:
-    """Projection on ‖u‖₁ ≤ radius."""
+    """Projection on ‖u‖₁ ≤ radius.
+
+    Args:
+        x: A tensor of any shape.
+        radius: The radius, which is not negative: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.project_l1_ball(torch.tensor([3.0, -4.0]), 2.0)
+        tensor([ 0.5000, -1.5000])
+    """
     dims = resolve(dim, x)
     y, total = prepare_groups({"x": x}, dims, {"radius": (radius, NONNEGATIVE)})
     return cast_like(_along(_L1Ball, y, total, dims), x)
 
 
 def prox_linf(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:
-    """Prox of max |u|."""
+    """Prox of max |u|.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight, which is not negative: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+
+    Example:
+        >>> F.prox_linf(torch.tensor([3.0, -4.0]), 2.0)
+        tensor([ 2.5000, -2.5000])
+    """
     dims = resolve(dim, x)
     y, step = prepare_groups({"x": x}, dims, {"gamma": (gamma, NONNEGATIVE)})
     return cast_like(y - _along(_L1Ball, y, step, dims), x)
@@ -101,7 +131,19 @@ def mixed_dims(x: Tensor, dim: Dim, group_dim: Dim) -> tuple[Dims, Dims]:
 
 
 def project_l12_ball(x: Tensor, radius: Number, dim: Dim = -1, group_dim: Dim = -2) -> Tensor:
-    """Projection on Σ ‖u‖₂ ≤ radius, with the norm along `dim` and the sum along `group_dim`."""
+    """Projection on Σ ‖u‖₂ ≤ radius, with the norm along `dim` and the sum along `group_dim`.
+
+    Args:
+        x: A tensor of any shape.
+        radius: The radius, which is not negative.
+        dim: The dimension, or dimensions, of one group.
+        group_dim: The dimension, or dimensions, over which the groups' norms are summed.
+
+    Example:
+        >>> F.project_l12_ball(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 5.0)
+        tensor([[2.7000, 3.6000],
+                [0.0000, 0.5000]])
+    """
     inner, outer = mixed_dims(x, dim, group_dim)
     y, total = prepare_groups({"x": x}, inner + outer, {"radius": (radius, NONNEGATIVE)}, wide=True)
     sizes = norm(y, inner)

@@ -62,7 +62,16 @@ class _Entropy(_Positive):
 
 
 def prox_entropy(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of u·log u."""
+    """Prox of u·log u.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_entropy(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([0.0066, 0.3199, 2.1235])
+    """
     return _Entropy.call(x, gamma=(gamma, POSITIVE))
 
 
@@ -92,7 +101,16 @@ class _Logistic(Elementwise):
 
 
 def prox_logistic(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of log(1 + exp(−u))."""
+    """Prox of log(1 + exp(−u)).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_logistic(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([-1.5850,  0.4452,  3.0232])
+    """
     return _Logistic.call(x, gamma=(gamma, NONNEGATIVE))
 
 
@@ -118,7 +136,19 @@ class _Weibull(_Positive):
 
 
 def prox_weibull(x: Tensor, gamma: Number, kappa: Number, omega: Number, p: float) -> Tensor:
-    """Prox of −kappa·log u + omega·u^p, from the Weibull density."""
+    """Prox of −kappa·log u + omega·u^p, from the Weibull density.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A positive number, or such a tensor that broadcasts to x.
+        omega: A positive number, or such a tensor that broadcasts to x.
+        p: The exponent: a Python number of at least 1.
+
+    Example:
+        >>> F.prox_weibull(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=1, omega=1, p=2)
+        tensor([0.2071, 0.5664, 1.6514])
+    """
     AT_LEAST_ONE.check_constant("p", p)
     return _Weibull.call(
         x, gamma=(gamma, POSITIVE), kappa=(kappa, POSITIVE), omega=(omega, POSITIVE), p=(p, FINITE)
@@ -150,7 +180,19 @@ class _InverseGaussian(_Positive):
 def prox_inverse_gaussian(
     x: Tensor, gamma: Number, kappa: Number, omega: Number, rho: Number
 ) -> Tensor:
-    """Prox of −kappa·log u + omega·u + rho/u, from the generalised inverse Gaussian density."""
+    """Prox of −kappa·log u + omega·u + rho/u, from the generalised inverse Gaussian density.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+        rho: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_inverse_gaussian(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=1, omega=1, rho=1)
+        tensor([0.5000, 0.9077, 2.7481])
+    """
     return _InverseGaussian.call(
         x,
         gamma=(gamma, POSITIVE),
@@ -211,7 +253,20 @@ class _Pearson(Elementwise):
 def prox_pearson(
     x: Tensor, gamma: Number, lower: Number, upper: Number, kappa_lower: Number, kappa_upper: Number
 ) -> Tensor:
-    """Prox of −kappa_lower·log(u − lower) − kappa_upper·log(upper − u), from Pearson's type I."""
+    """Prox of −kappa_lower·log(u − lower) − kappa_upper·log(upper − u), from Pearson's type I.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lower: A number, or such a tensor that broadcasts to x.
+        upper: A number, or such a tensor that broadcasts to x.
+        kappa_lower: A positive number, or such a tensor that broadcasts to x.
+        kappa_upper: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_pearson(torch.tensor([-2.0, 0.25, 3.0]), 0.5, 0.0, 1.0, 2.0, 2.0)
+        tensor([0.2739, 0.4723, 0.7261])
+    """
     check_order(lower, upper, strict=True)
     return _Pearson.call(
         x,
@@ -235,6 +290,17 @@ def prox_convex(
 
     First and second derivatives reach every tensor that `function` uses. A solution at a kink of
     the function counts as fixed there, so write a kink that moves as a translation.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        function: From a tensor to the function's value at each element.
+        lower: The domain's low end, which may be −inf.
+        upper: Its high end, which may be +inf.
+
+    Example:
+        >>> F.prox_convex(torch.tensor([-2.0, 0.25, 3.0]), 0.5, torch.cosh)
+        tensor([-1.2236,  0.1664,  1.6905])
     """
     y, step, low, high = prepare(
         {"x": x}, {"gamma": (gamma, NONNEGATIVE), **interval(lower, upper)}

@@ -102,13 +102,32 @@ def _check_matrices(x: Tensor, square: bool) -> None:
 
 
 def prox_nuclear(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of the sum of the singular values of (..., m, n) matrices."""
+    """Prox of the sum of the singular values of (..., m, n) matrices.
+
+    Args:
+        x: (..., m, n).
+        gamma: The weight, which is not negative: one number, or (..., 1, 1) for one a matrix.
+
+    Example:
+        >>> F.prox_nuclear(torch.tensor([[2.0, 1.0], [1.0, 2.0]]), 1.0)
+        tensor([[1.0000, 1.0000],
+                [1.0000, 1.0000]])
+    """
     _check_matrices(x, square=False)
     tensors = prepare_groups({"x": x}, (-2, -1), {"gamma": (gamma, NONNEGATIVE)})
     return cast_like(_Nuclear.run(*tensors)[0], x)
 
 
 def project_psd(x: Tensor) -> Tensor:
-    """Projection of (..., n, n) matrices on the symmetric positive semidefinite ones."""
+    """Projection of (..., n, n) matrices on the symmetric positive semidefinite ones.
+
+    Args:
+        x: (..., n, n).
+
+    Example:
+        >>> F.project_psd(torch.tensor([[1.0, 2.0], [2.0, 1.0]]))
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
+    """
     _check_matrices(x, square=True)
     return cast_like(_Psd.run(x.to(working_dtype(x.dtype)))[0], x)

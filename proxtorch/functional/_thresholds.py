@@ -24,7 +24,16 @@ class _L1(Elementwise):
 
 
 def prox_l1(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of |u|: soft thresholding. x may be complex."""
+    """Prox of |u|: soft thresholding. x may be complex.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_l1(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([-1.5000,  0.0000,  2.5000])
+    """
     if numbers := untracked_numbers(x, {"gamma": (gamma, _SOFTSHRINK_TAKES)}):
         return softshrink(x, numbers[0])
     if isinstance(x, Tensor) and x.is_complex():
@@ -34,7 +43,17 @@ def prox_l1(x: Tensor, gamma: Number) -> Tensor:
 
 
 def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
-    """Prox of |u| + ridge·u²/2."""
+    """Prox of |u| + ridge·u²/2.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        ridge: A number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_elastic_net(torch.tensor([-2.0, 0.25, 3.0]), 0.5, ridge=1.0)
+        tensor([-1.0000,  0.0000,  1.6667])
+    """
     y, step, weight = prepare(
         {"x": x}, {"gamma": (gamma, NONNEGATIVE), "ridge": (ridge, NONNEGATIVE)}
     )
@@ -61,7 +80,18 @@ class _IntervalSupport(Elementwise):
 
 
 def prox_interval_support(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:
-    """Prox of max(lower·u, upper·u), the support function of [lower, upper]. Ends may be ±inf."""
+    """Prox of max(lower·u, upper·u), the support function of [lower, upper]. Ends may be ±inf.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        lower: A number that may be −inf, or such a tensor that broadcasts to x.
+        upper: A number that may be +inf, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_interval_support(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=-1.0, upper=2.0)
+        tensor([-1.5000,  0.0000,  2.0000])
+    """
     return _IntervalSupport.call(x, gamma=(gamma, NONNEGATIVE), **interval(lower, upper))
 
 
@@ -76,7 +106,16 @@ class _Hinge(Elementwise):
 
 
 def prox_hinge(x: Tensor, gamma: Number) -> Tensor:
-    """Prox of max(1 − u, 0)."""
+    """Prox of max(1 − u, 0).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_hinge(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
+        tensor([-1.5000,  0.7500,  3.0000])
+    """
     return _Hinge.call(x, gamma=(gamma, NONNEGATIVE))
 
 
@@ -97,7 +136,17 @@ class _Huber(Elementwise):
 
 
 def prox_huber(x: Tensor, gamma: Number, delta: Number) -> Tensor:
-    """Prox of u²/2 up to |u| = delta, and delta·(|u| − delta/2) beyond."""
+    """Prox of u²/2 up to |u| = delta, and delta·(|u| − delta/2) beyond.
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        delta: A number that is not negative, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_huber(torch.tensor([-2.0, 0.25, 3.0]), 0.5, delta=1.0)
+        tensor([-1.5000,  0.1667,  2.5000])
+    """
     return _Huber.call(x, gamma=(gamma, NONNEGATIVE), delta=(delta, NONNEGATIVE))
 
 
@@ -121,5 +170,15 @@ class _QuadraticL1(Elementwise):
 
 
 def prox_quadratic_l1(x: Tensor, gamma: Number, eps: Number) -> Tensor:
-    """Prox of max(|u|, u²/(4·eps))."""
+    """Prox of max(|u|, u²/(4·eps)).
+
+    Args:
+        x: A tensor of any shape.
+        gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
+        eps: A positive number, or such a tensor that broadcasts to x.
+
+    Example:
+        >>> F.prox_quadratic_l1(torch.tensor([-2.0, 0.25, 3.0]), 0.5, eps=0.5)
+        tensor([-1.5000,  0.0000,  2.0000])
+    """
     return _QuadraticL1.call(x, gamma=(gamma, NONNEGATIVE), eps=(eps, POSITIVE))

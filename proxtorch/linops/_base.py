@@ -222,7 +222,14 @@ def as_operator(x: "T | Physics") -> "T | LinearOperator":
 
 
 class Identity(LinearOperator):
-    """x itself."""
+    """x itself.
+
+    It serves in sums and stacks of operators.
+
+    Example:
+        >>> (linops.Identity() - 0.5 * linops.Identity())(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 1.5000, -2.0000]])
+    """
 
     _basis, _commutes, _is_real = ANY_BASIS, True, True
 
@@ -324,7 +331,17 @@ class _Total(LinearOperator):
 
 
 class Stack(LinearOperator):
-    """Several operators' outputs, of one shape, stacked along a new dimension `dim`."""
+    """Several operators' outputs, of one shape, stacked along a new dimension `dim`.
+
+    Args:
+        *operators: One or more operators.
+        dim: Where the new dimension goes.
+
+    Example:
+        >>> linops.Stack(linops.Identity(), 2 * linops.Identity())(torch.tensor([[3.0, -4.0]]))
+        tensor([[[ 3., -4.],
+                 [ 6., -8.]]])
+    """
 
     def __init__(self, *operators: LinearOperator, dim: int = 1) -> None:
         super().__init__()

@@ -92,9 +92,17 @@ class Convolution(LinearOperator):
     and (B, 1, h, w) one a sample.
 
     Args:
+        kernel: Real or complex, with at least `dims` dimensions.
         boundary: What lies beyond the border. `"periodic"` wraps around, and `"reflect"` mirrors
             about the edge (c b a | a b c). With `"unknown"`, x itself holds it: the output is
             smaller than x by the kernel's size less one.
+        dims: How many of the last dimensions it acts on.
+        learn: `("kernel",)` makes it trainable.
+
+    Example:
+        >>> blur = linops.Convolution(torch.tensor([0.1, 0.7, 0.2]), dims=1)
+        >>> blur(torch.tensor([[0.0, 0.0, 1.0, 0.0, 0.0]])).round(decimals=3).abs()
+        tensor([[0.0000, 0.1000, 0.7000, 0.2000, 0.0000]])
     """
 
     def __init__(
@@ -225,6 +233,14 @@ class Decimation(LinearOperator):
     """Every `factor`-th sample of the last `dims` dimensions, from the first on.
 
     Without a shape, the adjoint takes the input to be `factor` times the output's size.
+
+    Args:
+        factor: A positive integer.
+        dims: How many of the last dimensions it acts on.
+
+    Example:
+        >>> linops.Decimation(2, dims=1)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[1., 2.]])
     """
 
     _basis, _is_real = PIXELS, True

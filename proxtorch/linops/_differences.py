@@ -60,6 +60,15 @@ class Differences(_OnGrid):
     The new dimension starts with the last dimension's differences: horizontal ones first. `spacing`
     is in the order of the dimensions. With `"neumann"` borders the last difference is zero; or
     `"periodic"`.
+
+    Args:
+        dims: How many of the last dimensions it acts on.
+        spacing: The distance between samples: one number, or one for each of those dimensions.
+        boundary: `"neumann"` or `"periodic"`.
+
+    Example:
+        >>> linops.Differences(1)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[[ 2., -1.,  4.,  0.]]])
     """
 
     def forward(self, x: Tensor) -> Tensor:
@@ -78,6 +87,15 @@ class Hessian(_OnGrid):
     """The distinct second differences, along a new dimension: (xx, √2·xy, yy) for an image.
 
     Their Euclidean norm is the Hessian's Frobenius norm. Options are as for `Differences`.
+
+    Args:
+        dims: How many of the last dimensions it acts on.
+        spacing: The distance between samples: one number, or one for each of those dimensions.
+        boundary: `"neumann"` or `"periodic"`.
+
+    Example:
+        >>> linops.Hessian()(torch.rand(2, 3, 8, 8)).shape
+        torch.Size([2, 3, 3, 8, 8])
     """
 
     def _straight(self, x: Tensor, k: int) -> Tensor:
@@ -110,6 +128,11 @@ class SymmetricGradient(_OnGrid):
     The field lies as `Differences` gives it, and the result as `Hessian` does: (xx, √2·xy, yy).
     Away from the border, `SymmetricGradient() @ Differences()` is `Hessian()`. A constant field
     gives zero. Options are as for `Differences`.
+
+    Args:
+        dims: How many of the last dimensions it acts on.
+        spacing: The distance between samples: one number, or one for each of those dimensions.
+        boundary: `"neumann"` or `"periodic"`.
 
     Example:
         >>> linops.SymmetricGradient()(torch.rand(1, 2, 8, 8)).shape

@@ -17,6 +17,9 @@ class Fourier(LinearOperator):
 
     Its output is complex. A solver's unknown is too, unless it is given a real `start`.
 
+    Args:
+        dims: How many of the last dimensions it acts on.
+
     Example:
         >>> linops.Fourier(dims=1)(torch.ones(1, 4))
         tensor([[2.+0.j, 0.+0.j, 0.+0.j, 0.+0.j]])

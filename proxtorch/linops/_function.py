@@ -20,12 +20,17 @@ class LinearFunction(LinearOperator):
     """A linear `function` of a batch, such as a module without biases.
 
     Args:
+        function: From a batch to a batch, in differentiable PyTorch.
         adjoint: By default it comes from autograd.
-        shape: The shape of one input sample, for an adjoint that is not told it. By default that
-            of the output.
+        shape: The shape of one input sample, for an adjoint that is not told it. By default that of
+            the output.
         norm: A bound of the norm. By default it is 5 % above a power iteration's estimate, which
             every solve then pays for.
         tight: μ, if L·Lᵀ = μ·I. It gives `term @ L` a prox.
+
+    Example:
+        >>> linops.LinearFunction(lambda x: x.cumsum(1)).adjoint(torch.ones(1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     _is_opaque = True

@@ -79,6 +79,14 @@ class Haar(Pyramid):
 
     It keeps the shape: along each dimension the averages come first, then the details. The last
     sample of an odd size stays among the averages.
+
+    Args:
+        levels: How often the averages are split.
+        dims: How many of the last dimensions it acts on.
+
+    Example:
+        >>> linops.Haar(levels=2, dims=1)(torch.tensor([[1.0, 1.0, 3.0, 3.0]]))
+        tensor([[ 4.0000, -2.0000,  0.0000,  0.0000]])
     """
 
     def _filter(self, a: Tensor, b: Tensor, dim: int, inverse: bool) -> Sequence[Tensor]:
@@ -90,6 +98,14 @@ class UndecimatedHaar(_Isometry):
 
     (..., H, W) becomes (..., 1 + 3·levels, H, W) for 2 `dims`: the coarsest averages, then the
     details from coarse to fine.
+
+    Args:
+        levels: How often the averages are split.
+        dims: How many of the last dimensions it acts on.
+
+    Example:
+        >>> linops.UndecimatedHaar(levels=2)(torch.rand(2, 3, 8, 8)).shape
+        torch.Size([2, 3, 7, 8, 8])
     """
 
     def forward(self, x: Tensor) -> Tensor:

@@ -171,7 +171,18 @@ def _apply(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 class GraphDifferences(LinearOperator):
-    """weight·(x[j] − x[i]) for each row (i, j) of the (E, 2) `edges`, along the last dimension."""
+    """weight·(x[j] − x[i]) for each row (i, j) of the (E, 2) `edges`, along the last dimension.
+
+    Args:
+        edges: Integers of shape (E, 2).
+        nodes: The size of x's last dimension.
+        weight: One number, or (E,) for one an edge.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> linops.GraphDifferences(torch.tensor([[0, 1], [0, 3]]), nodes=4)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[2., 5.]])
+    """
 
     edges: Tensor
     _is_real = True

@@ -16,7 +16,16 @@ from proxtorch.linops._base import LinearOperator, Shape
 
 @dataclass(frozen=True, eq=False)
 class NonlocalGraph:
-    """Two tensors of shape (B, K, H, W). With B = 1 it serves a batch of any size."""
+    """Two tensors of shape (B, K, H, W). With B = 1 it serves a batch of any size.
+
+    Args:
+        neighbours: Each pixel's K neighbours, as indices into the flattened image.
+        weights: The edges' weights, which are not negative.
+
+    Example:
+        >>> linops.NonlocalGraph.local(torch.rand(1, 3, 8, 8)).neighbours.shape
+        torch.Size([1, 2, 8, 8])
+    """
 
     #: Each neighbour's index, row·W + column. An unused edge leads to its own pixel.
     neighbours: Tensor
@@ -109,6 +118,15 @@ class NonlocalDifferences(_OnGraph):
 
     The factor is the weight's square root, so that the squares carry the weight; or the weight
     itself, if not `root`.
+
+    Args:
+        graph: A `NonlocalGraph`.
+        root: Whether the factor is the weight's square root.
+
+    Example:
+        >>> z = torch.rand(1, 3, 8, 8)
+        >>> linops.NonlocalDifferences(proxtorch.PatchSimilarity(0.1)(z))(z).shape
+        torch.Size([1, 3, 14, 8, 8])
     """
 
     def __init__(self, graph: NonlocalGraph, *, root: bool = True) -> None:

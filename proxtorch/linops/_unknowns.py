@@ -18,6 +18,9 @@ class Unknown(LinearOperator):
     The solver then returns a dict by name, and takes one as `start`. It finds each unknown's shape
     from the term that holds `INPUT`, and from what the unknown is added to.
 
+    Args:
+        name: Its key in the solver's result, and in `start`.
+
     Example:
         >>> low, sparse = linops.Unknown("low"), linops.Unknown("sparse")
         >>> fit = terms.SquaredError(terms.INPUT) @ (low + sparse)

@@ -85,10 +85,16 @@ class TotalVariation(Restoration):
             which estimates it too and is right for a photograph.
         operator: A, for any other degradation.
         value_range: (low, high), to keep the result within.
-        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
-            the duality gap is at most `tol` times the energy, for at most `max_iter` steps, and
-            differentiate implicitly to `backward_tol` (by default tol^0.6).
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the duality gap is at most this times the energy.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient, by default tol^0.6.
         learn: `("lam",)` makes it trainable.
+
+    Example:
+        >>> z = torch.tensor([0.0, 0.1, 0.9, 1.0]).expand(1, 1, 2, 4)
+        >>> proxtorch.TotalVariation(0.2, iterations=200)(z)[0, 0, 0].round(decimals=2)
+        tensor([0.1500, 0.1500, 0.8500, 0.8500])
     """
 
     _takes_complex = True

@@ -115,6 +115,22 @@ class ADMM(SplittingSolver):
 
     Squared errors go into its linear system. It needs few steps, but is the wrong choice when no
     transform diagonalises ΣLᵀL, as each step then runs conjugate gradients: use `ChambollePock`.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
+        >>> solvers.ADMM(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
+        tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """
 
     def _iteration(self, x: Tensor, terms: list[Term], given: Steps) -> SplittingIteration:
@@ -131,6 +147,23 @@ class PPXA(SplittingSolver):
 
     Each term has the weight 1/‖L‖². Like `ADMM`, it is the wrong choice when no transform
     diagonalises ΣLᵀL.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        relaxation: How far each step goes, between 0 and 2.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
+        >>> solvers.PPXA(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
+        tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """
 
     def __init__(

@@ -17,6 +17,7 @@ class DeepinvPrior(nn.Module):
     Args:
         term: Any term. deepinv's `lambda_reg` multiplies it.
         iterations: That solver's steps. By default it runs until its residual is within `tol`.
+        tol: That solver's tolerance.
 
     Example:
         >>> prior = solvers.DeepinvPrior(terms.L1() @ linops.Wavelet("db4", levels=2))

@@ -73,6 +73,23 @@ class DouglasRachford(SplittingSolver):
 
     It is the wrong choice when the terms do not fall into two groups with a prox each: use `PPXA`
     or `ADMM`.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        relaxation: How far each step goes, between 0 and 2.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> layer = solvers.DouglasRachford(terms.SquaredError(terms.INPUT) + terms.TV1D() + terms.L2Ball(9.0))
+        >>> layer(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
+        tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """
 
     _kind, _form = _DouglasRachford, "two parts with a prox each"
@@ -126,6 +143,18 @@ class DavisYin(DouglasRachford):
 
     Unlike the primal-dual solvers it has one step size, which only the smooth terms limit. It is
     the wrong choice when a term that is not smooth has an operator: use `CondatVu`.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        relaxation: How far each step goes, between 0 and 2.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
 
     Example:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.Simplex() + terms.TV1D(0.25)

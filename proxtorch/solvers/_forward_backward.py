@@ -70,6 +70,21 @@ class ForwardBackward(SplittingSolver):
     It is the wrong choice when the other terms share no prox (use `CondatVu`), and it is slow when
     the smooth part is ill-conditioned (use `FISTA`). With a nonconvex term or a denoiser, it is the
     safest solver here.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(0.5))(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.5000,  0.0000,  2.5000]])
     """
 
     _kind = _ForwardBackward
@@ -90,6 +105,21 @@ class FISTA(ForwardBackward):
 
     It is the wrong choice for nonconvex terms and denoisers, with which momentum can diverge, and
     wherever `ForwardBackward` does not apply.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1(0.5))(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.5000,  0.0000,  2.5000]])
     """
 
     _kind = _FISTA

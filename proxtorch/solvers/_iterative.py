@@ -30,11 +30,12 @@ class IterativeSolver(Solver, ABC):
     batch first. Terms and operators that are attributes get their `INPUT` and `Input`s filled in.
 
     Args:
-        weights: Numbers or tensors that are not negative, or `Schedule`s, by name. The methods
-            read each as an attribute, which is a tensor of z's precision on z's device.
-        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
-            the residual is within `tol`, for at most `max_iter` steps, and differentiate
-            implicitly to `backward_tol` (by default `tol`).
+        weights: Numbers or tensors that are not negative, or `Schedule`s, by name. The methods read
+            each as an attribute, which is a tensor of z's precision on z's device.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient, by default `tol`.
         anderson: In a run to a tolerance, extrapolate from this many of the last looks at the
             residual, such as 5. `update` must then cope with any state.
         learn: Which of the weights are trainable.

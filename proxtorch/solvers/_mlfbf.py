@@ -49,6 +49,23 @@ class MLFBF(PrimalDualSolver):
 
     It takes any objective. It applies each operator and gradient twice a step, so it is the wrong
     choice when speed counts: `CondatVu` solves the same problems with half the work.
+
+    Args:
+        objective: A sum of terms, each perhaps composed with a linear operator. `terms.INPUT`
+            stands for the tensor that the solver is called with.
+        step: The primal step: one number, one a sample, or a `Schedule`. By default a safe one.
+        dual_step: The dual step, for every operator. By default each gets the longest that is safe.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+        anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
+        learn: Which of the steps that were given are trainable.
+
+    Example:
+        >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
+        >>> solvers.MLFBF(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
+        tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """
 
     def _iteration(self, x: Tensor, terms: list[Term], given: Steps) -> SplittingIteration:

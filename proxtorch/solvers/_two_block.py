@@ -24,6 +24,16 @@ class TwoBlockProblem(ABC):
 
     Subclass it, together with `nn.Module` if it has parameters. f and g default to zero. Gradients
     reach every tensor that the methods use.
+
+    Example:
+        >>> class Product(solvers.TwoBlockProblem):
+        ...     def coupling(self, x, y):
+        ...         return (x * y - 6).square().sum(1) / 2
+        ...     def step_x(self, y):
+        ...         return 1 / y.square()
+        ...     step_y = step_x
+        >>> solvers.PALM(Product())(torch.tensor([[1.0]]), torch.tensor([[2.0]]))
+        (tensor([[3.]]), tensor([[2.]]))
     """
 
     #: `torch.compile` may rebuild it from its attributes.
@@ -144,6 +154,19 @@ class SlpamIteration(PalmIteration):
 
 @dataclass(frozen=True, kw_only=True)
 class TwoBlockResult(Result):
+    """A `Result` that also has the second block, `y`.
+
+    Example:
+        >>> class Product(solvers.TwoBlockProblem):
+        ...     def coupling(self, x, y):
+        ...         return (x * y - 6).square().sum(1) / 2
+        ...     def step_x(self, y):
+        ...         return 1 / y.square()
+        ...     step_y = step_x
+        >>> solvers.PALM(Product()).solve(torch.tensor([[1.0]]), torch.tensor([[2.0]])).y
+        tensor([[2.]])
+    """
+
     #: The second block.
     y: Tensor
 
@@ -191,6 +214,23 @@ class PALM(_TwoBlockSolver):
 
     It is the wrong choice when the curvature in y varies much from entry to entry, as one step
     must then suit the worst: use `SLPAM` if y can be minimised in closed form.
+
+    Args:
+        problem: A `TwoBlockProblem`. The call takes the starts of x and y, and gives both.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+
+    Example:
+        >>> class Product(solvers.TwoBlockProblem):
+        ...     def coupling(self, x, y):
+        ...         return (x * y - 6).square().sum(1) / 2
+        ...     def step_x(self, y):
+        ...         return 1 / y.square()
+        ...     step_y = step_x
+        >>> solvers.PALM(Product())(torch.tensor([[1.0]]), torch.tensor([[2.0]]))
+        (tensor([[3.]]), tensor([[2.]]))
     """
 
     _iteration = PalmIteration
@@ -200,6 +240,24 @@ class SLPAM(_TwoBlockSolver):
     """Semi-linearised PAM: a proximal gradient step in x, then an exact proximal step in y.
 
     It is the wrong choice when H + g has no cheap minimiser in y: use `PALM`.
+
+    Args:
+        problem: A `TwoBlockProblem`. The call takes the starts of x and y, and gives both.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
+
+    Example:
+        >>> class Pair(solvers.TwoBlockProblem):
+        ...     def coupling(self, x, y):
+        ...         return ((x - y).square() + (x - 2).square()).sum(1) / 2
+        ...     def step_x(self, y):
+        ...         return 0.5
+        ...     def minimize_y(self, x, y):
+        ...         return (x + y) / 2
+        >>> solvers.SLPAM(Pair(), iterations=99)(torch.zeros(1, 1), torch.zeros(1, 1))
+        (tensor([[2.0000]]), tensor([[2.0000]]))
     """
 
     _iteration = SlpamIteration

@@ -53,6 +53,13 @@ class Term(Weighted):
 
     `f(x)` is its value, of shape (B,). Terms combine as `f + g`, `weight * f` and `f @ operator`.
     A subclass writes `forward` and `prox`, or `forward` and `lipschitz` if it is smooth.
+
+    Example:
+        >>> term = 2 * terms.L1() + terms.SquaredError()
+        >>> term(torch.tensor([[3.0, -4.0]]))
+        tensor([26.5000])
+        >>> term.prox(torch.tensor([[3.0, -4.0]]), gamma=1.0)
+        tensor([[ 0.5000, -1.0000]])
     """
 
     convex = True
@@ -210,7 +217,22 @@ class Penalty(Term):
 
 
 class ConvexSet(Term):
-    """The indicator of a closed convex set: 0 inside, to within rounding, and +inf outside."""
+    """The indicator of a closed convex set: 0 inside, to within rounding, and +inf outside.
+
+    A subclass writes `project`, from a batch to its nearest points in the set.
+
+    Args:
+        learn: Which of the `parameters` are trainable.
+        options: For the built-in sets: their constant options.
+        **parameters: For the built-in sets: each parameter, with the range that it may take.
+
+    Example:
+        >>> class Orthant(terms.ConvexSet):
+        ...     def project(self, x):
+        ...         return x.relu()
+        >>> Orthant().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.0000, 0.2500, 3.0000]])
+    """
 
     #: Takes the declared parameters and the options as keywords.
     _project: Callable[..., Tensor]

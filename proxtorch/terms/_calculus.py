@@ -35,7 +35,17 @@ def _times(factor: Tensor, constant: Tensor | None) -> Tensor | None:
 
 
 class Scaled(Derived):
-    """weight·f(x), with one weight or one a sample; also written `weight * f`."""
+    """weight·f(x), with one weight or one a sample; also written `weight * f`.
+
+    Args:
+        term: The term f.
+        weight: A factor that is not negative: one number, or (B,).
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Scaled(terms.L1(), 2.0)(torch.tensor([[3.0, -4.0]]))
+        tensor([14.])
+    """
 
     def __init__(self, term: Term, weight: Data, *, learn: Learn = ()) -> None:
         super().__init__(term)
@@ -71,7 +81,17 @@ class Scaled(Derived):
 
 
 class Translated(Derived):
-    """f(x − shift)."""
+    """f(x − shift).
+
+    Args:
+        term: The term f.
+        shift: A number, or a tensor that broadcasts to x; often `INPUT`.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Translated(terms.L1(), 3.0)(torch.tensor([[3.0, -4.0]]))
+        tensor([7.])
+    """
 
     def __init__(self, term: Term, shift: Data, *, learn: Learn = ()) -> None:
         super().__init__(term)
@@ -98,7 +118,17 @@ class Translated(Derived):
 
 
 class Dilated(Derived):
-    """f(factor·x), for a nonzero factor: one a sample, or one an element if f is separable."""
+    """f(factor·x), for a nonzero factor: one a sample, or one an element if f is separable.
+
+    Args:
+        term: The term f.
+        factor: A number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Dilated(terms.Box(0.0, 1.0), 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.0000, 0.2500, 0.5000]])
+    """
 
     def __init__(self, term: Term, factor: Number, *, learn: Learn = ()) -> None:
         super().__init__(term)
@@ -123,14 +153,33 @@ class Dilated(Derived):
 
 
 class Reflected(Dilated):
-    """f(−x)."""
+    """f(−x).
+
+    Args:
+        term: The term f.
+
+    Example:
+        >>> terms.Reflected(terms.Hinge())(torch.tensor([[3.0, -4.0]]))
+        tensor([4.])
+    """
 
     def __init__(self, term: Term) -> None:
         super().__init__(term, -1.0)
 
 
 class Perturbed(Derived):
-    """f(x) + ⟨linear, x⟩ + quadratic/2·‖x‖²."""
+    """f(x) + ⟨linear, x⟩ + quadratic/2·‖x‖².
+
+    Args:
+        term: The term f.
+        linear: A number, or a tensor that broadcasts to x.
+        quadratic: A weight that is not negative.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Perturbed(terms.L1(), quadratic=1.0).prox(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 1.0000, -1.5000]])
+    """
 
     def __init__(
         self, term: Term, linear: Data = 0.0, quadratic: Data = 0.0, *, learn: Learn = ()
@@ -164,7 +213,17 @@ def perturbed_prox(term: Term, x: Tensor, gamma: Number, linear: Tensor, quadrat
 
 
 class MoreauEnvelope(Derived):
-    """min over u of f(u) + ‖u − x‖²/(2·smoothing): a smooth version of a convex f."""
+    """min over u of f(u) + ‖u − x‖²/(2·smoothing): a smooth version of a convex f.
+
+    Args:
+        term: The term f.
+        smoothing: A positive number. The gradient's Lipschitz constant is its inverse.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.MoreauEnvelope(terms.L1(), 1.0).gradient(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.0000,  0.2500,  1.0000]])
+    """
 
     def __init__(self, term: Term, smoothing: Data, *, learn: Learn = ()) -> None:
         super().__init__(_convex(term))
@@ -194,6 +253,13 @@ class Conjugate(Derived):
     Its prox is exact. Its value comes from f's prox with a very long step, in float64, and has
     about six correct digits at any scale. A point within 1e-4 of its own length from the domain
     counts as inside.
+
+    Args:
+        term: The term f.
+
+    Example:
+        >>> terms.Conjugate(terms.L1()).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.0000,  0.2500,  1.0000]])
     """
 
     # The maximiser is exact for a point this near to x. Nearer, the long step's rounding shows.
@@ -261,7 +327,15 @@ class Conjugate(Derived):
 
 
 class SupportFunction(Conjugate):
-    """sup of ⟨x, u⟩ over u in a convex set."""
+    """sup of ⟨x, u⟩ over u in a convex set.
+
+    Args:
+        of: A `ConvexSet`.
+
+    Example:
+        >>> terms.SupportFunction(terms.L2Ball(2.5)).prox(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 1.5000, -2.0000]])
+    """
 
     def __init__(self, of: ConvexSet) -> None:
         if not isinstance(of, ConvexSet):
@@ -279,7 +353,17 @@ def _convex(term: Term) -> Term:
 
 
 class SeparableSum(Term):
-    """f₁(x₁) + f₂(x₂) + …, where x is split along `dim` into blocks of the given sizes."""
+    """f₁(x₁) + f₂(x₂) + …, where x is split along `dim` into blocks of the given sizes.
+
+    Args:
+        terms: One term for each block.
+        sizes: The blocks' sizes, which add up to x's.
+        dim: The dimension that is split.
+
+    Example:
+        >>> terms.SeparableSum([terms.Box(0.0), terms.L1()], [2, 1]).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.0000, 0.2500, 2.0000]])
+    """
 
     def __init__(self, terms: Sequence[Term], sizes: Sequence[int], *, dim: int = -1) -> None:
         super().__init__()

@@ -18,7 +18,17 @@ class ChainTerm(Term):
 
 
 class TV1D(Penalty, ChainTerm):
-    """weight·Σ |x[n + 1] − x[n]| along `dim`; `weight` may have one value an edge."""
+    """weight·Σ |x[n + 1] − x[n]| along `dim`; `weight` may have one value an edge.
+
+    Args:
+        weight: A factor that is not negative. Along `dim` it has size 1, or one less than x.
+        dim: The dimension along which the signals run.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.TV1D().prox(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
+    """
 
     _prox = staticmethod(F.prox_tv1d)
 
@@ -31,7 +41,19 @@ class TV1D(Penalty, ChainTerm):
 
 
 class Chain(Penalty, ChainTerm):
-    """weight·Σ max(lower·d, upper·d) over the differences d = x[n + 1] − x[n] along `dim`."""
+    """weight·Σ max(lower·d, upper·d) over the differences d = x[n + 1] − x[n] along `dim`.
+
+    Args:
+        lower: The slope for a fall.
+        upper: The slope for a rise, which is at least `lower`.
+        weight: A factor that is not negative.
+        dim: The dimension along which the signals run.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Chain(-torch.inf, 0.5).prox(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[1.5000, 2.5000, 2.5000, 5.5000]])
+    """
 
     def __init__(
         self, lower: Data, upper: Data, weight: Data = 1.0, *, dim: int = -1, learn: Learn = ()
@@ -54,7 +76,16 @@ class Chain(Penalty, ChainTerm):
 
 
 class Isotonic(ConvexSet, ChainTerm):
-    """Signals that are monotone along `dim`."""
+    """Signals that are monotone along `dim`.
+
+    Args:
+        dim: The dimension along which the signals run.
+        increasing: Whether the signals must rise, or fall.
+
+    Example:
+        >>> terms.Isotonic().project(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([[1.0000, 2.5000, 2.5000, 6.0000]])
+    """
 
     _project = staticmethod(F.project_isotonic)
 

@@ -21,6 +21,14 @@ class Composed(Derived):
     It has a prox of its own if L·Lᵀ is a multiple of the identity, as for a unitary map or a tight
     frame's synthesis, or if f is a `SquaredError`. The latter is a linear solve: direct where a
     transform diagonalises LᵀL, else by conjugate gradients.
+
+    Args:
+        term: The term f.
+        operator: L: a `LinearOperator`, or a linear physics of deepinv.
+
+    Example:
+        >>> terms.Composed(terms.L1(), linops.Differences(1))(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        tensor([7.])
     """
 
     def __init__(self, term: Term, operator: LinearOperator | Physics) -> None:

@@ -14,7 +14,17 @@ from proxtorch.terms._base import Data, Learn, Term
 
 
 class Smooth(Term):
-    """A convex `function` from a batch to its (B,) values, with a `lipschitz` gradient."""
+    """A convex `function` from a batch to its (B,) values, with a `lipschitz` gradient.
+
+    Args:
+        function: From (B, ...) to (B,), in differentiable PyTorch.
+        lipschitz: A Lipschitz constant of its gradient: one number, or one a sample.
+
+    Example:
+        >>> term = terms.Smooth(lambda x: x.logsumexp(1), lipschitz=1.0)
+        >>> term.gradient(torch.zeros(1, 2))
+        tensor([[0.5000, 0.5000]])
+    """
 
     _wraps_foreign_code = True
 

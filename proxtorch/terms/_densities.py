@@ -18,7 +18,17 @@ def _barrier(x: Tensor, weight: Tensor | float = 1.0) -> Tensor:
 
 
 class Poisson(Elementwise):
-    """weight·Σ x − counts·log x."""
+    """weight·Σ x − counts·log x.
+
+    Args:
+        counts: The observed counts, which are not negative and broadcast to x; often `INPUT`.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Poisson(counts=2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.5616, 1.0881, 2.7321]])
+    """
 
     _prox = staticmethod(F.prox_poisson)
 
@@ -31,7 +41,16 @@ class Poisson(Elementwise):
 
 
 class Entropy(Elementwise):
-    """weight·Σ x·log x."""
+    """weight·Σ x·log x.
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Entropy().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.0475, 0.3372, 1.5571]])
+    """
 
     _prox = staticmethod(F.prox_entropy)
 
@@ -44,7 +63,16 @@ class Entropy(Elementwise):
 
 
 class LogBarrier(Elementwise):
-    """−weight·Σ log x."""
+    """−weight·Σ log x.
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.LogBarrier().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.4142, 1.1328, 3.3028]])
+    """
 
     _prox = staticmethod(F.prox_log_barrier)
 
@@ -57,7 +85,20 @@ class LogBarrier(Elementwise):
 
 
 class MaxEntropy(Elementwise):
-    """weight·Σ omega·|x| + tau·x² + kappa·|x|^p."""
+    """weight·Σ omega·|x| + tau·x² + kappa·|x|^p.
+
+    Args:
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+        tau: A number that is not negative, or such a tensor that broadcasts to x.
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        p: The exponent: a Python number above 1.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.MaxEntropy(1.0, 1.0, 1.0, p=3).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.2638,  0.0000,  0.4574]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_max_entropy)
@@ -88,7 +129,17 @@ class MaxEntropy(Elementwise):
 
 
 class SmoothedLaplace(Elementwise):
-    """weight·Σ omega·|x| − log(1 + omega·|x|)."""
+    """weight·Σ omega·|x| − log(1 + omega·|x|).
+
+    Args:
+        omega: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.SmoothedLaplace(omega=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.4142,  0.1328,  2.3028]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_smoothed_laplace)
@@ -105,7 +156,18 @@ class SmoothedLaplace(Elementwise):
 
 
 class Gamma(Elementwise):
-    """weight·Σ −kappa·log x + omega·x."""
+    """weight·Σ −kappa·log x + omega·x.
+
+    Args:
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Gamma(kappa=2.0, omega=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.5616, 1.0881, 2.7321]])
+    """
 
     _prox = staticmethod(F.prox_gamma)
 
@@ -118,7 +180,17 @@ class Gamma(Elementwise):
 
 
 class Chi(Elementwise):
-    """weight·Σ −kappa·log x + x²/2."""
+    """weight·Σ −kappa·log x + x²/2.
+
+    Args:
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Chi(kappa=2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.6180, 1.0645, 2.0000]])
+    """
 
     _prox = staticmethod(F.prox_chi)
 
@@ -131,7 +203,18 @@ class Chi(Elementwise):
 
 
 class Triangular(Elementwise):
-    """weight·Σ of −log(1 − x/lower) below 0, and −log(1 − x/upper) above."""
+    """weight·Σ of −log(1 − x/lower) below 0, and −log(1 − x/upper) above.
+
+    Args:
+        lower: A negative number, or such a tensor that broadcasts to x.
+        upper: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Triangular(-1.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.3820,  0.0000,  0.5858]])
+    """
 
     _prox = staticmethod(F.prox_triangular)
 
@@ -145,7 +228,19 @@ class Triangular(Elementwise):
 
 
 class Weibull(Elementwise):
-    """weight·Σ −kappa·log x + omega·x^p."""
+    """weight·Σ −kappa·log x + omega·x^p.
+
+    Args:
+        kappa: A positive number, or such a tensor that broadcasts to x.
+        omega: A positive number, or such a tensor that broadcasts to x.
+        p: The exponent: a Python number of at least 1.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Weibull(1.0, 1.0, p=2).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.3333, 0.6205, 1.2638]])
+    """
 
     _prox = staticmethod(F.prox_weibull)
 
@@ -161,7 +256,20 @@ class Weibull(Elementwise):
 
 
 class Pearson(Elementwise):
-    """weight·Σ −kappa_lower·log(x − lower) − kappa_upper·log(upper − x)."""
+    """weight·Σ −kappa_lower·log(x − lower) − kappa_upper·log(upper − x).
+
+    Args:
+        lower: A number, or such a tensor that broadcasts to x.
+        upper: A number, or such a tensor that broadcasts to x.
+        kappa_lower: A positive number, or such a tensor that broadcasts to x.
+        kappa_upper: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Pearson(0.0, 1.0, 2.0, 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.3633, 0.4853, 0.6367]])
+    """
 
     _prox = staticmethod(F.prox_pearson)
 
@@ -192,7 +300,19 @@ class Pearson(Elementwise):
 
 
 class InverseGaussian(Elementwise):
-    """weight·Σ −kappa·log x + omega·x + rho/x."""
+    """weight·Σ −kappa·log x + omega·x + rho/x.
+
+    Args:
+        kappa: A number that is not negative, or such a tensor that broadcasts to x.
+        omega: A number that is not negative, or such a tensor that broadcasts to x.
+        rho: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.InverseGaussian(1.0, 1.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.6751, 1.0666, 2.5468]])
+    """
 
     _prox = staticmethod(F.prox_inverse_gaussian)
 

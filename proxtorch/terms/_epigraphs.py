@@ -35,7 +35,17 @@ def _check_scalar(y: Tensor, dim: int) -> None:
 
 
 class L2Epigraph(Epigraph):
-    """tau·‖y‖₂ ≤ t: the second-order cone."""
+    """tau·‖y‖₂ ≤ t: the second-order cone.
+
+    Args:
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension along which x holds y and then t.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L2Epigraph().project(torch.tensor([[3.0, -4.0, 1.0]]))
+        tensor([[ 1.8000, -2.4000,  3.0000]])
+    """
 
     _project_pair = staticmethod(F.project_epi_l2)
 
@@ -44,7 +54,17 @@ class L2Epigraph(Epigraph):
 
 
 class LinfEpigraph(Epigraph):
-    """max |y|/tau ≤ t."""
+    """max |y|/tau ≤ t.
+
+    Args:
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension along which x holds y and then t.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.LinfEpigraph().project(torch.tensor([[3.0, -4.0, -1.0]]))
+        tensor([[ 2., -2.,  2.]])
+    """
 
     _project_pair = staticmethod(F.project_epi_linf)
 
@@ -53,7 +73,18 @@ class LinfEpigraph(Epigraph):
 
 
 class PowerEpigraph(Epigraph):
-    """tau·|y|^p ≤ t, for a scalar y."""
+    """tau·|y|^p ≤ t, for a scalar y.
+
+    Args:
+        p: The exponent: a Python number of at least 1.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension along which x holds y and then t.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.PowerEpigraph(p=2).project(torch.tensor([[3.0, 0.0]]))
+        tensor([[1., 1.]])
+    """
 
     def __init__(self, p: float, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()) -> None:
         AT_LEAST_ONE.check_constant("p", p)
@@ -68,7 +99,19 @@ class PowerEpigraph(Epigraph):
 
 
 class DistanceEpigraph(Epigraph):
-    """tau·d(y)^p ≤ t, for the distance d to a set that acts along `dim`."""
+    """tau·d(y)^p ≤ t, for the distance d to a set that acts along `dim`.
+
+    Args:
+        to: A `ConvexSet` that acts along `dim`.
+        p: The exponent: a Python number of at least 1.
+        tau: A positive factor, as a number or a tensor that broadcasts.
+        dim: The dimension along which x holds y and then t.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.DistanceEpigraph(terms.Box(0.0)).project(torch.tensor([[3.0, -4.0, 2.0]]))
+        tensor([[ 3., -3.,  3.]])
+    """
 
     def __init__(
         self, to: ConvexSet, p: float = 1.0, tau: Data = 1.0, *, dim: int = -1, learn: Learn = ()
@@ -85,7 +128,17 @@ class DistanceEpigraph(Epigraph):
 
 
 class ConjugateEpigraph(Epigraph):
-    """φ*(y) ≤ t, for a scalar y and the generator φ of a `kind` of divergence."""
+    """φ*(y) ≤ t, for a scalar y and the generator φ of a `kind` of divergence.
+
+    Args:
+        kind: `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"`, `"renyi"` or `"i_alpha"`.
+        alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
+        dim: The dimension along which x holds y and then t.
+
+    Example:
+        >>> terms.ConjugateEpigraph("kl").project(torch.tensor([[1.0, 0.0]]))
+        tensor([[0.3651, 0.4407]])
+    """
 
     def __init__(self, kind: str, *, alpha: float | None = None, dim: int = -1) -> None:
         check_kind(kind, alpha)
@@ -103,6 +156,17 @@ class BoundedSum(Term):
     A solver imposes it by epigraphical splitting: it adds a variable t for each block, and the two
     easy constraints h(block) ≤ t and Σt ≤ level. So it has neither a value nor a prox of its own.
     For `L2Epigraph` and `LinfEpigraph`, a block may span several dimensions.
+
+    Args:
+        epigraph: One of the epigraph terms.
+        level: The bound: one number, or one a sample.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> ball = terms.BoundedSum(terms.L2Epigraph(), level=5.0)
+        >>> solvers.ADMM(terms.SquaredError(terms.INPUT) + ball)(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]])).round(decimals=2).abs()
+        tensor([[[2.7000, 3.6000],
+                 [0.0000, 0.5000]]])
     """
 
     def __init__(self, epigraph: Epigraph, level: Data, *, learn: Learn = ()) -> None:

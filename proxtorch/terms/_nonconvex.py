@@ -11,7 +11,16 @@ from proxtorch.terms._scalar import Elementwise
 
 
 class L0(Elementwise):
-    """weight times the number of nonzero elements."""
+    """weight times the number of nonzero elements.
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L0().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-2.,  0.,  3.]])
+    """
 
     _of_magnitudes = True
     convex = False
@@ -26,7 +35,17 @@ class L0(Elementwise):
 
 
 class TruncatedQuadratic(Elementwise):
-    """weight·Σ min(x², delta²)."""
+    """weight·Σ min(x², delta²).
+
+    Args:
+        delta: A number that is not negative, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.TruncatedQuadratic(delta=1.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.6667,  0.0833,  3.0000]])
+    """
 
     _of_magnitudes = True
     convex = False
@@ -41,7 +60,18 @@ class TruncatedQuadratic(Elementwise):
 
 
 class MCP(Elementwise):
-    """The minimax concave penalty: weight·Σ of lam·|x| − x²/(2a) up to a·lam, then constant."""
+    """The minimax concave penalty: weight·Σ of lam·|x| − x²/(2a) up to a·lam, then constant.
+
+    Args:
+        lam: A number that is not negative, or such a tensor that broadcasts to x.
+        a: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.MCP(lam=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.5000,  0.0000,  3.0000]])
+    """
 
     _of_magnitudes = True
     convex = False
@@ -57,7 +87,18 @@ class MCP(Elementwise):
 
 
 class SCAD(Elementwise):
-    """weight·Σ of a penalty whose slope is lam up to lam, and falls linearly to 0 at a·lam."""
+    """weight·Σ of a penalty whose slope is lam up to lam, and falls linearly to 0 at a·lam.
+
+    Args:
+        lam: A number that is not negative, or such a tensor that broadcasts to x.
+        a: A number that is above 2, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.SCAD(lam=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.0000,  0.0000,  2.5882]])
+    """
 
     _of_magnitudes = True
     convex = False
@@ -73,7 +114,17 @@ class SCAD(Elementwise):
 
 
 class LogSum(Elementwise):
-    """weight·Σ log(1 + |x|/eps)."""
+    """weight·Σ log(1 + |x|/eps).
+
+    Args:
+        eps: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.LogSum(eps=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.6180,  0.0000,  2.7321]])
+    """
 
     _of_magnitudes = True
     convex = False

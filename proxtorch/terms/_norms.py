@@ -14,7 +14,18 @@ from proxtorch.terms._matrix_forms import on_spectrum
 
 
 class GroupL2(Penalty):
-    """weight·Σ of the Euclidean norms along `dim`."""
+    """weight·Σ of the Euclidean norms along `dim`.
+
+    Args:
+        weight: A factor that is not negative: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.GroupL2(2.5).prox(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
+        tensor([[[1.5000, 2.0000],
+                 [0.0000, 0.0000]]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_group_l2)
@@ -28,7 +39,16 @@ class GroupL2(Penalty):
 
 
 class L2(GroupL2):
-    """weight times the Euclidean norm of each sample."""
+    """weight times the Euclidean norm of each sample.
+
+    Args:
+        weight: A factor that is not negative: one number, or one a sample.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L2(2.5).prox(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 1.5000, -2.0000]])
+    """
 
     def __init__(self, weight: Data = 1.0, *, learn: Learn = ()) -> None:
         super().__init__(weight, learn=learn)
@@ -38,7 +58,17 @@ class L2(GroupL2):
 
 
 class Linf(Penalty):
-    """weight·Σ of the largest magnitudes along `dim`."""
+    """weight·Σ of the largest magnitudes along `dim`.
+
+    Args:
+        weight: A factor that is not negative: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Linf(2.0).prox(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 2.5000, -2.5000]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_linf)
@@ -84,7 +114,16 @@ class SortedL1(Penalty):
 
 
 class Nuclear(Penalty):
-    """weight·Σ of the singular values of the matrices in the last two dimensions."""
+    """weight·Σ of the singular values of the matrices in the last two dimensions.
+
+    Args:
+        weight: A factor that is not negative: one number, or (..., 1, 1) for one a matrix.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Nuclear()(torch.tensor([[[2.0, 1.0], [1.0, 2.0]]]))
+        tensor([4.])
+    """
 
     _takes_complex = True
 
@@ -101,7 +140,19 @@ class Nuclear(Penalty):
 
 
 class Distance(Penalty):
-    """weight·Σ of the p-th powers of the distances, along `dim`, to a set that acts along it."""
+    """weight·Σ of the p-th powers of the distances, along `dim`, to a set that acts along it.
+
+    Args:
+        to: A `ConvexSet` that acts along `dim`.
+        p: The exponent: a Python number of at least 1.
+        weight: A factor that is not negative: one number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Distance(terms.Box(0.0))(torch.tensor([[3.0, -4.0]]))
+        tensor([4.])
+    """
 
     def __init__(
         self, to: ConvexSet, p: float = 1.0, weight: Data = 1.0, *, dim: Dim = -1, learn: Learn = ()

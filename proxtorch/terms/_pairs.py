@@ -33,6 +33,18 @@ class Divergence(Penalty):
     """weight·Σ Φ(p, q), for a `kind` of `proxtorch.functional.prox_divergence`.
 
     D(Ax + u, Bx + v) is `Translated(Divergence(kind), -torch.stack([u, v], 1)) @ Stack(A, B)`.
+
+    Args:
+        kind: `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"`, `"renyi"` or `"i_alpha"`.
+        weight: A factor that is not negative, and broadcasts to p.
+        alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
+        kappa: For `"kl"`, the weight of q − p.
+        dim: The dimension, of size 2, along which x holds p and q.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Divergence("chi2")(torch.tensor([[3.0, 1.0]]))
+        tensor([4.])
     """
 
     def __init__(
@@ -62,7 +74,16 @@ class Divergence(Penalty):
 
 
 class NonnegativeDifference(Term):
-    """term(p − q) over p, q ≥ 0, for an even, convex and separable term."""
+    """term(p − q) over p, q ≥ 0, for an even, convex and separable term.
+
+    Args:
+        term: The function of p − q.
+        dim: The dimension, of size 2, along which x holds p and q.
+
+    Example:
+        >>> terms.NonnegativeDifference(terms.L1()).prox(torch.tensor([[3.0, 0.0]]))
+        tensor([[2., 1.]])
+    """
 
     def __init__(self, term: Term, *, dim: int = 1) -> None:
         super().__init__()

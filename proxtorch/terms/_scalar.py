@@ -32,7 +32,17 @@ def support(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 class SquaredError(Elementwise):
-    """weight/2·‖x − target‖². Composed with a linear operator, it still has a prox."""
+    """weight/2·‖x − target‖². Composed with a linear operator, it still has a prox.
+
+    Args:
+        target: What x should be near, which broadcasts to x; often `INPUT`.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.SquaredError(target=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.5000,  0.6250,  2.0000]])
+    """
 
     _takes_complex = True
 
@@ -60,7 +70,16 @@ class SquaredError(Elementwise):
 
 
 class L1(Elementwise):
-    """weight·Σ|x|."""
+    """weight·Σ|x|.
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L1(0.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.5000,  0.0000,  2.5000]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_l1)
@@ -74,7 +93,17 @@ class L1(Elementwise):
 
 
 class Power(Elementwise):
-    """weight·Σ|x|^p, for p ≥ 1."""
+    """weight·Σ|x|^p, for p ≥ 1.
+
+    Args:
+        p: The exponent: a Python number of at least 1.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Power(p=2).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.6667,  0.0833,  1.0000]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_power)
@@ -96,7 +125,17 @@ class Power(Elementwise):
 
 
 class ElasticNet(Elementwise):
-    """weight·Σ |x| + ridge·x²/2."""
+    """weight·Σ |x| + ridge·x²/2.
+
+    Args:
+        ridge: A number that is not negative, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.ElasticNet(ridge=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.5000,  0.0000,  1.0000]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_elastic_net)
@@ -110,7 +149,18 @@ class ElasticNet(Elementwise):
 
 
 class IntervalSupport(Elementwise):
-    """weight·Σ max(lower·x, upper·x)."""
+    """weight·Σ max(lower·x, upper·x).
+
+    Args:
+        lower: A number that may be −inf, or such a tensor that broadcasts to x.
+        upper: A number that may be +inf, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.IntervalSupport(-1.0, 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.,  0.,  1.]])
+    """
 
     _prox = staticmethod(F.prox_interval_support)
 
@@ -125,7 +175,17 @@ class IntervalSupport(Elementwise):
 
 
 class QuadraticL1(Elementwise):
-    """weight·Σ max(|x|, x²/(4·eps))."""
+    """weight·Σ max(|x|, x²/(4·eps)).
+
+    Args:
+        eps: A positive number, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.QuadraticL1(eps=0.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.,  0.,  2.]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_quadratic_l1)
@@ -139,7 +199,17 @@ class QuadraticL1(Elementwise):
 
 
 class Huber(Elementwise):
-    """weight·Σ of x²/2 up to |x| = delta, and delta·(|x| − delta/2) beyond."""
+    """weight·Σ of x²/2 up to |x| = delta, and delta·(|x| − delta/2) beyond.
+
+    Args:
+        delta: A number that is not negative, or such a tensor that broadcasts to x.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Huber(delta=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.0000,  0.1250,  2.0000]])
+    """
 
     _of_magnitudes = True
     _prox = staticmethod(F.prox_huber)
@@ -156,7 +226,16 @@ class Huber(Elementwise):
 
 
 class Hinge(Elementwise):
-    """weight·Σ max(1 − x, 0)."""
+    """weight·Σ max(1 − x, 0).
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Hinge().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.,  1.,  3.]])
+    """
 
     _prox = staticmethod(F.prox_hinge)
 
@@ -169,7 +248,16 @@ class Hinge(Elementwise):
 
 
 class Logistic(Elementwise):
-    """weight·Σ log(1 + exp(−x))."""
+    """weight·Σ log(1 + exp(−x)).
+
+    Args:
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Logistic().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-1.2268,  0.6035,  3.0454]])
+    """
 
     _prox = staticmethod(F.prox_logistic)
 
@@ -185,7 +273,18 @@ class Logistic(Elementwise):
 
 
 class SquaredHinges(Elementwise):
-    """weight/2·Σ Σₘ max(tauₘ·(nuₘ − x), 0)², with m along the last dimension of tau and nu."""
+    """weight/2·Σ Σₘ max(tauₘ·(nuₘ − x), 0)², with m along the last dimension of tau and nu.
+
+    Args:
+        tau: (..., M): each hinge's slope, whose sign says which side it penalises.
+        nu: (..., M): where each hinge bends.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.SquaredHinges(torch.ones(2), torch.tensor([0.0, 1.0])).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.3333,  0.6250,  3.0000]])
+    """
 
     _prox = staticmethod(F.prox_squared_hinges)
 
@@ -198,7 +297,19 @@ class SquaredHinges(Elementwise):
 
 
 class ConvexFunction(Elementwise):
-    """weight·Σ function(x) on [lower, upper], for your own convex elementwise function."""
+    """weight·Σ function(x) on [lower, upper], for your own convex elementwise function.
+
+    Args:
+        function: From a tensor to the function's value at each element.
+        lower: The domain's low end, which may be −inf.
+        upper: Its high end, which may be +inf.
+        weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.ConvexFunction(torch.cosh).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[-0.9300,  0.1248,  1.3005]])
+    """
 
     _prox = staticmethod(F.prox_convex)
     _wraps_foreign_code = True

@@ -20,7 +20,17 @@ from proxtorch.terms._matrix_forms import as_real_matrix, on_spectrum
 
 
 class Box(ConvexSet):
-    """lower ≤ x ≤ upper; also the uniform density."""
+    """lower ≤ x ≤ upper; also the uniform density.
+
+    Args:
+        lower: The low end, which broadcasts to x and may be −inf.
+        upper: The high end, which broadcasts to x and may be +inf.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Box(0.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0.0000, 0.2500, 1.0000]])
+    """
 
     separable = True
     _project = staticmethod(F.project_box)
@@ -32,7 +42,18 @@ class Box(ConvexSet):
 
 
 class Halfspace(ConvexSet):
-    """⟨normal, x⟩ ≤ offset along `dim`."""
+    """⟨normal, x⟩ ≤ offset along `dim`.
+
+    Args:
+        normal: The normal vector along `dim`, which broadcasts to x.
+        offset: One number, or one for each group along `dim`.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Halfspace(torch.tensor([1.0, -1.0]), 1.0).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 0., -1.]])
+    """
 
     _project = staticmethod(F.project_halfspace)
 
@@ -43,7 +64,19 @@ class Halfspace(ConvexSet):
 
 
 class Hyperslab(ConvexSet):
-    """lower ≤ ⟨normal, x⟩ ≤ upper along `dim`."""
+    """lower ≤ ⟨normal, x⟩ ≤ upper along `dim`.
+
+    Args:
+        normal: The normal vector along `dim`, which broadcasts to x.
+        lower: The low end: one number or one for each group, which may be −inf.
+        upper: The high end, likewise, which may be +inf.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Hyperslab(torch.ones(2), 0.0, 1.0).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 3.5000, -3.5000]])
+    """
 
     _project = staticmethod(F.project_hyperslab)
 
@@ -60,7 +93,17 @@ class Hyperslab(ConvexSet):
 
 
 class AffineSet(ConvexSet):
-    """matrix·x = target along the last dimension."""
+    """matrix·x = target along the last dimension.
+
+    Args:
+        matrix: (..., m, n).
+        target: (..., m).
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.AffineSet(torch.ones(1, 2), torch.ones(1)).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 4., -3.]])
+    """
 
     _takes_complex = True
 
@@ -80,7 +123,17 @@ class AffineSet(ConvexSet):
 
 
 class Simplex(ConvexSet):
-    """x ≥ 0 and Σx = radius along `dim`."""
+    """x ≥ 0 and Σx = radius along `dim`.
+
+    Args:
+        radius: What each group sums to: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.Simplex().project(torch.tensor([[1.0, 0.5, -1.0]]))
+        tensor([[0.7500, 0.2500, 0.0000]])
+    """
 
     _project = staticmethod(F.project_simplex)
 
@@ -89,7 +142,17 @@ class Simplex(ConvexSet):
 
 
 class L1Ball(ConvexSet):
-    """‖x‖₁ ≤ radius along `dim`."""
+    """‖x‖₁ ≤ radius along `dim`.
+
+    Args:
+        radius: The radius, which is not negative: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L1Ball(2.0).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 0.5000, -1.5000]])
+    """
 
     _of_magnitudes = True
     _project = staticmethod(F.project_l1_ball)
@@ -99,7 +162,17 @@ class L1Ball(ConvexSet):
 
 
 class L2Ball(ConvexSet):
-    """‖x‖₂ ≤ radius along `dim`."""
+    """‖x‖₂ ≤ radius along `dim`.
+
+    Args:
+        radius: The radius, which is not negative: one number, or one for each group.
+        dim: The dimension, or dimensions, of one group.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L2Ball(1.0).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 0.6000, -0.8000]])
+    """
 
     _of_magnitudes = True
     _project = staticmethod(F.project_l2_ball)
@@ -109,7 +182,19 @@ class L2Ball(ConvexSet):
 
 
 class L12Ball(ConvexSet):
-    """The Euclidean norms along `dim` sum to at most `radius` along `group_dim`."""
+    """The Euclidean norms along `dim` sum to at most `radius` along `group_dim`.
+
+    Args:
+        radius: The radius, which is not negative.
+        dim: The dimension, or dimensions, of one group.
+        group_dim: The dimension, or dimensions, over which the groups' norms are summed.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L12Ball(5.0).project(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
+        tensor([[[2.7000, 3.6000],
+                 [0.0000, 0.5000]]])
+    """
 
     _of_magnitudes = True
     _project = staticmethod(F.project_l12_ball)
@@ -121,7 +206,19 @@ class L12Ball(ConvexSet):
 
 
 class L1InfBall(ConvexSet):
-    """The largest magnitudes along `dim` sum to at most `radius` along `group_dim`."""
+    """The largest magnitudes along `dim` sum to at most `radius` along `group_dim`.
+
+    Args:
+        radius: The radius, which is not negative.
+        dim: The dimension, or dimensions, of one group.
+        group_dim: The dimension, or dimensions, over which the groups' norms are summed.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.L1InfBall(3.5).project(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
+        tensor([[[3.0000, 3.2500],
+                 [0.0000, 0.2500]]])
+    """
 
     _of_magnitudes = True
     _project = staticmethod(F.project_l1inf_ball)
@@ -133,7 +230,13 @@ class L1InfBall(ConvexSet):
 
 
 class PSDCone(ConvexSet):
-    """Symmetric, or Hermitian, positive semidefinite matrices in the last two dimensions."""
+    """Symmetric, or Hermitian, positive semidefinite matrices in the last two dimensions.
+
+    Example:
+        >>> terms.PSDCone().project(torch.tensor([[[1.0, 2.0], [2.0, 1.0]]]))
+        tensor([[[1.5000, 1.5000],
+                 [1.5000, 1.5000]]])
+    """
 
     _takes_complex = True
     _project = staticmethod(partial(on_spectrum, F.project_psd))
@@ -143,7 +246,17 @@ class PSDCone(ConvexSet):
 
 
 class LevelSet(ConvexSet):
-    """term(x) ≤ level for each sample, projected on by searching for the term's multiplier."""
+    """term(x) ≤ level for each sample, projected on by searching for the term's multiplier.
+
+    Args:
+        term: A convex term that has a prox.
+        level: The bound: one number, or one a sample.
+        learn: The names of the parameters to train.
+
+    Example:
+        >>> terms.LevelSet(terms.L1(), 2.0).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 0.5000, -1.5000]])
+    """
 
     def __init__(self, term: Term, level: Data, *, learn: Learn = ()) -> None:
         super().__init__(learn, level=(level, FINITE))

@@ -38,6 +38,13 @@ class Sum(Term):
     - a `Box` joins a separable convex term;
     - a separable convex term that is constant along a chain joins `TV1D`, `Chain` or `Isotonic`;
     - terms of different `Unknown`s join each other.
+
+    Args:
+        *terms: One or more terms.
+
+    Example:
+        >>> terms.Sum(terms.L1(), terms.Box(0.0)).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        tensor([[0., 0., 2.]])
     """
 
     def __init__(self, *terms: Term) -> None:

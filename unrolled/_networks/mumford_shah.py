@@ -23,6 +23,15 @@ class LearnedMumfordShah(nn.Module):
     """`MumfordShah` on grey or RGB images, with λ and β at each pixel from a small network.
 
     `width` is the network's channels. The default penalty gives every edge a gradient.
+
+    Args:
+        width: The network's channels.
+        penalty: As for `MumfordShah`.
+        iterations: The layer's steps.
+
+    Example:
+        >>> unrolled.LearnedMumfordShah(iterations=5).solve(torch.rand(2, 3, 16, 16)).edges.shape
+        torch.Size([2, 1, 2, 16, 16])
     """
 
     def __init__(

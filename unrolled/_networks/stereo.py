@@ -32,6 +32,12 @@ class LearnedDisparity(nn.Module):
         width: The channels of the feature network.
         features: How many it gives for each pixel.
         iterations: The labelling's steps.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> unrolled.load("stereo")(left, right, max_disparity=7).median().round().item()
+        3.0
     """
 
     def __init__(self, *, width: int = 24, features: int = 16, iterations: int = 80) -> None:

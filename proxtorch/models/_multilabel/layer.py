@@ -40,19 +40,28 @@ class MultiLabel(Solver):
 
     Args:
         lam: Larger values give larger regions. Or give `bound`, to impose R(p) ≤ bound instead.
-        penalty: R. `"potts"`, Σ TV(p[q]), charges any change of label alike. `"linear"`,
-            Σ gap·TV(Σ p[k] over k ≥ q), charges by the distance between the labels. `"both"` is the
-            linear one plus `potts` times the other.
+        penalty: R. `"potts"`, Σ TV(p[q]), charges any change of label alike. `"linear"`, Σ gap·TV(Σ
+            p[k] over k ≥ q), charges by the distance between the labels. `"both"` is the linear one
+            plus `potts` times the other.
+        bound: The penalty's largest value.
         potts: That factor, by default 1.
         labels: The labels' increasing values, whose gaps the linear penalty uses, or 0, 1, …
         smoothing: Makes p a continuous function of the costs, as an implicit gradient needs.
         splitting: `"minimal"`, which has fused kernels, `"intermediate"` or `"full"`.
         on_levels: Whether the minimal splitting of the Potts penalty steps in the cumulative sums
             of p, as in the paper and for the other penalties. Steps in p itself converge faster.
-        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
-            the duality gap is at most `tol` times the energy above each pixel's least cost, for at
-            most `max_iter` steps, and differentiate implicitly to `backward_tol`.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the duality gap is at most this times the energy above
+            each pixel's least cost.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
         learn: Which of `"lam"`, `"bound"`, `"potts"` and `"smoothing"` are trainable.
+
+    Example:
+        >>> wrong = torch.tensor([0.0, 0.0, 1.0, 0.0, 0.0]).expand(1, 1, 5)
+        >>> cost = torch.stack([wrong, 1 - wrong], 1)  # The middle pixel alone prefers label 1.
+        >>> proxtorch.MultiLabel(0.5)(cost).argmax(1)
+        tensor([[[0, 0, 0, 0, 0]]])
     """
 
     lam: Tensor

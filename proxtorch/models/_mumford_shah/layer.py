@@ -32,6 +32,13 @@ _NOISE_LAWS = {
 
 @dataclass(frozen=True, kw_only=True)
 class MumfordShahResult(Result):
+    """A `Result` that also has the `edges`.
+
+    Example:
+        >>> proxtorch.MumfordShah(0.02, 1.0, iterations=5).solve(torch.rand(2, 3, 16, 16)).edges.shape
+        torch.Size([2, 1, 2, 16, 16])
+    """
+
     #: (B, 1 or C, 2, H, W) in [0, 1]: the edge to each pixel's right, then the one below it.
     edges: Tensor
 
@@ -49,8 +56,8 @@ class MumfordShah(ImageModel):
     Args:
         lam: The price of an edge. Larger values give fewer contours.
         beta: How smooth the image is between contours.
-        penalty: R. `"quadratic_l1"` is max(|e|, e²/(4·eps)), `"ambrosio_tortorelli"` is
-            eps·|De|² + e²/(4·eps); or `"l1"` or `"l0"`.
+        penalty: R. `"quadratic_l1"` is max(|e|, e²/(4·eps)), `"ambrosio_tortorelli"` is eps·|De|² +
+            e²/(4·eps); or `"l1"` or `"l0"`.
         eps: The parameter of the first two penalties.
         data_term: L. `"gaussian"` is ½‖u − z‖², `"poisson"` the Kullback-Leibler divergence, and
             `"l1"`, for impulse noise, ‖u − z‖₁.
@@ -62,11 +69,18 @@ class MumfordShah(ImageModel):
         initial_edges: The value in [0, 1] that e starts from. The problem is not convex, so it
             matters: 0 suits photographs, and 1, the paper's start, suits cartoon-like images.
         solver: `"slpam"`, or `"palm"`, which needs more steps.
-        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
-            the residual is within `tol`, for at most `max_iter` steps, and differentiate
-            implicitly to `backward_tol` (by default `tol`).
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient, by default `tol`.
         learn: Which of `"lam"` and `"beta"` are trainable. Train them with `iterations` set: the
             implicit gradient cannot see edges switch on and off.
+
+    Example:
+        >>> z = torch.tensor([0.0, 0.1, 0.9, 1.0]).expand(1, 1, 2, 4)
+        >>> result = proxtorch.MumfordShah(lam=0.01, beta=2.0, iterations=50).solve(z)
+        >>> result.edges[0, 0, 0, 0] > 0.5
+        tensor([False,  True, False, False])
     """
 
     lam: Tensor

@@ -39,6 +39,13 @@ _FORMS = {"lam": NONNEGATIVE, "sigma": POSITIVE, "bound": NONNEGATIVE}
 
 @dataclass(frozen=True, kw_only=True)
 class NLTVResult(Result):
+    """A `Result` that also has the `graph`.
+
+    Example:
+        >>> proxtorch.NLTV.for_noise(0.1, iterations=10).solve(torch.rand(2, 3, 16, 16)).graph.weights.shape
+        torch.Size([2, 14, 16, 16])
+    """
+
     #: The graph that was used. Pass it back as `graph=` to skip building it.
     graph: NonlocalGraph = field(repr=False)
 
@@ -53,10 +60,13 @@ class NLTV(Restoration):
         bound:  minimise ½‖Au − z‖², with R(u) at most bound
 
     Args:
+        lam: The penalty's weight.
         penalty: R, over the edges from each pixel s to its neighbours n, with weights w. `"l2"` is
-            Σₛ √(Σₙ w·(uₛ − uₙ)²), `"linf"` is Σₛ maxₙ w·|uₛ − uₙ|, and `"squared"` is
-            Σ w·(uₛ − uₙ)². `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"` and `"i_alpha"` are
-            Σ w·Φ(uₛ, uₙ), which keeps u non-negative. `bound` takes the first two.
+            Σₛ √(Σₙ w·(uₛ − uₙ)²), `"linf"` is Σₛ maxₙ w·|uₛ − uₙ|, and `"squared"` is Σ w·(uₛ −
+            uₙ)². `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"` and `"i_alpha"` are Σ w·Φ(uₛ, uₙ),
+            which keeps u non-negative. `bound` takes the first two.
+        sigma: The noise's deviation.
+        bound: The penalty's largest value.
         alpha: The order of `"i_alpha"`, by default 0.2.
         equalize: Scale `lam` so that one value smooths all regions and images alike: by the local
             brightness for a divergence, √C for `"l2"` and C for `"linf"`. `for_noise` sets it.
@@ -70,10 +80,15 @@ class NLTV(Restoration):
         value_range: (low, high), to keep the result within.
         splitting: How `bound` is imposed: `"epigraphical"`, or by `"direct"` projection.
         solver: `"auto"` for the fastest, `"mlfbf"` as in the papers, or `"chambolle_pock"`.
-        iterations: Run exactly this many steps and differentiate through them. Otherwise run until
-            the residual is within `tol`, for at most `max_iter` steps, and differentiate
-            implicitly to `backward_tol`.
+        iterations: Run exactly this many steps, and differentiate through them.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
         learn: The name of the weight that was given, to make it trainable.
+
+    Example:
+        >>> proxtorch.NLTV.for_noise(0.1, iterations=10)(torch.rand(2, 3, 16, 16)).shape
+        torch.Size([2, 3, 16, 16])
     """
 
     def __init__(

@@ -29,6 +29,7 @@ class PatchSimilarity(Weighted):
 
     Args:
         bandwidth: One number, one a sample or a map. `NLTV` sets a missing one from the noise.
+        neighbours: How many edges each pixel keeps.
         window: The side of the square that is searched, which is odd.
         patch: The side of a patch, which is odd.
         foveated: Whether a patch is blurred more and more towards its border.
@@ -36,6 +37,10 @@ class PatchSimilarity(Weighted):
             over the pixel's edges. `"gaussian"`, the papers' choice, is exp(−t) divided by its sum.
         adjacent: Whether the four adjacent pixels are among the neighbours, however they look.
         learn: `("bandwidth",)` makes it trainable.
+
+    Example:
+        >>> proxtorch.PatchSimilarity(0.1, neighbours=8)(torch.rand(2, 3, 16, 16)).weights.shape
+        torch.Size([2, 8, 16, 16])
     """
 
     bandwidth: Tensor

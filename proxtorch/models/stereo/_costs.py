@@ -13,7 +13,17 @@ _BITS_A_WORD = 24
 
 
 class MatchingCost(nn.Module):
-    """A subclass writes `compare`, and `features` unless it compares the pixels themselves."""
+    """A subclass writes `compare`, and `features` unless it compares the pixels themselves.
+
+    Example:
+        >>> class Largest(stereo.MatchingCost):
+        ...     def compare(self, a, b):
+        ...         return (a - b).abs().amax(1)
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, range(8), Largest()).argmin(1).median()
+        tensor(3)
+    """
 
     def features(self, image: Tensor) -> Tensor:
         """(B, C, H, W) to (B, F, H, W), computed once a view."""
@@ -25,7 +35,18 @@ class MatchingCost(nn.Module):
 
 
 class PowerCost(MatchingCost):
-    """Σ |a − b|^p over the channels, and at most `truncate`."""
+    """Σ |a − b|^p over the channels, and at most `truncate`.
+
+    Args:
+        p: The exponent.
+        truncate: The largest cost, if there is one.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, range(8), stereo.PowerCost(p=2)).argmin(1).median()
+        tensor(3)
+    """
 
     def __init__(self, p: float = 1.0, truncate: float | None = None) -> None:
         super().__init__()
@@ -61,6 +82,15 @@ class CensusCost(_PatchCost):
     """The fraction of a patch's pixels that are darker than its centre in one view only.
 
     No increasing change of brightness affects it, and it has no gradient.
+
+    Args:
+        size: The side of the patch, which is odd.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, range(8), stereo.CensusCost()).argmin(1).median()
+        tensor(3)
     """
 
     def features(self, image: Tensor) -> Tensor:
@@ -82,7 +112,17 @@ class CensusCost(_PatchCost):
 
 
 class CorrelationCost(_PatchCost):
-    """1 minus the normalised cross-correlation of grey patches, which ignores gain and offset."""
+    """1 minus the normalised cross-correlation of grey patches, which ignores gain and offset.
+
+    Args:
+        size: The side of the patch, which is odd.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, range(8), stereo.CorrelationCost()).argmin(1).median()
+        tensor(3)
+    """
 
     def features(self, image: Tensor) -> Tensor:
         patches = torch.stack(self._patch(image), 1)
@@ -98,6 +138,16 @@ class FeatureCost(MatchingCost):
     """A cost between the outputs of `network`, which keeps an image's size.
 
     `distance` compares them; by default it is 1 minus their cosine.
+
+    Args:
+        network: From (B, C, H, W) images to (B, F, H, W) features.
+        distance: A `MatchingCost`.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, range(8), stereo.FeatureCost(torch.nn.Conv2d(3, 8, 3, padding=1))).argmin(1).median()
+        tensor(3)
     """
 
     def __init__(

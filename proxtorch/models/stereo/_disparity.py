@@ -40,7 +40,14 @@ _FORWARDED = ("lam", "iterations", "tol", "max_iter")
 
 @dataclass(frozen=True, kw_only=True)
 class DisparityResult(Result):
-    """Its diagnostics and its state are those of the labelling."""
+    """Its diagnostics and its state are those of the labelling.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> proxtorch.Disparity(7).solve(left, right).valid.shape
+        torch.Size([1, 1, 24, 48])
+    """
 
     #: (B, 1, H, W): false where the disparity is filled in, as at occlusions and mismatches.
     valid: Tensor
@@ -70,7 +77,15 @@ class Disparity(nn.Module):
         cost: A `MatchingCost`, with values from about 0 to 1. It sees standardised images.
         iterations: The labelling's steps, by default 20. Give `tol` instead to run it to that
             duality gap, for at most `max_iter` steps; but train with fixed steps.
+        tol: The duality gap to run to.
+        max_iter: The most steps of such a run.
         learn: `("lam",)` makes it trainable.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> proxtorch.Disparity(7)(left, right).median().round()
+        tensor(3.)
     """
 
     #: By how many labels two views may differ and still agree.

@@ -38,6 +38,16 @@ def estimate_range(left: Tensor, right: Tensor) -> tuple[int, int]:
 
     It searches up to half the width, in both directions, on reduced images. So it can miss a small
     object that is much nearer than all else.
+
+    Args:
+        left: (B, C, H, W).
+        right: The other view, of that shape.
+
+    Example:
+        >>> left = torch.rand(1, 3, 64, 128)
+        >>> least, largest = stereo.estimate_range(left, left.roll(-12, dims=3))
+        >>> least <= 12 <= largest
+        True
     """
     checked_views(left, right, "left")
     samples, step = _matches(left, right, left.shape[3] / 2, 256)

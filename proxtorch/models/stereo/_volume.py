@@ -39,6 +39,19 @@ def cost_volume(
     Costs are averaged over the views that see a pixel, as told by `visible`, a (B, 1, H, W) mask
     for each position. Without masks, views on both sides count by the better side, since an
     occlusion mostly hides a pixel from one side only.
+
+    Args:
+        reference: (B, C, H, W).
+        views: The right view, or a dict of views by position.
+        labels: The Q disparities.
+        cost: A `MatchingCost`.
+        visible: A dict of masks by position.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> stereo.cost_volume(left, right, [2.5, 3.0, 3.5], stereo.PowerCost()).shape
+        torch.Size([1, 3, 24, 48])
     """
     others, values = checked_views(reference, views), checked_labels(labels)
     if not isinstance(cost, MatchingCost):
@@ -144,7 +157,16 @@ def _combined(
 
 
 def visibility(disparity: Tensor, position: float = 1.0) -> Tensor:
-    """Which pixels of a (B, 1, H, W) map are in the frame at `position`, and not hidden."""
+    """Which pixels of a (B, 1, H, W) map are in the frame at `position`, and not hidden.
+
+    Args:
+        disparity: The reference view's.
+        position: That of the other view; the right view is at 1.
+
+    Example:
+        >>> stereo.visibility(torch.tensor([[[[0.0, 0.0, 0.0, 0.0, 2.0, 2.0]]]]))
+        tensor([[[[ True,  True, False, False,  True,  True]]]])
+    """
     check_image("disparity", disparity)
     if position < 0:
         return visibility(disparity.flip(3), -position).flip(3)

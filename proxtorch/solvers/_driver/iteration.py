@@ -87,6 +87,15 @@ class Progress:
     """What a callback gets after each step. `residual` and `energy` are computed if read.
 
     The solver reuses the memory of `state`: clone what you keep, and write to none of it.
+
+    `iterations` is the number of steps so far. The solver makes these; you do not.
+
+    Example:
+        >>> energies = []
+        >>> layer = solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(), step=0.5, iterations=3)
+        >>> _ = layer.solve(torch.tensor([[2.0]]), callback=lambda p: energies.append(p.energy.item()))
+        >>> energies
+        [1.625, 1.53125, 1.5078125]
     """
 
     def __init__(self, iteration: _Measures, steps: int, previous: State, state: State) -> None:

@@ -23,7 +23,13 @@ from proxtorch.solvers._driver.unroll import unroll
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The outcome of `solve`."""
+    """The outcome of `solve`.
+
+    Example:
+        >>> result = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1()).solve(torch.tensor([[3.0, -4.0]]))
+        >>> result.x, result.energy, result.converged
+        (tensor([[ 2., -3.]]), tensor([6.]), tensor([True]))
+    """
 
     #: The solution: a tensor, or a dict of them for an objective with several unknowns.
     x: Any

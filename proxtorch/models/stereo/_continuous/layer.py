@@ -55,7 +55,15 @@ MATCHER: dict[str, Any] = {"lam": 0.03, "iterations": 50}
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousDisparityResult(DisparityResult):
-    """`iterations` and `history` span all linearisations; the other diagnostics are the last's."""
+    """`iterations` and `history` span all linearisations; the other diagnostics are the last's.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> result = proxtorch.ContinuousDisparity(7, iterations=5).solve(left, 0.8 * right)
+        >>> result.illumination.median().round(decimals=1)
+        tensor(0.8000)
+    """
 
     #: (B, 1, H, W): v, where right(x − d) ≈ v·left(x).
     illumination: Tensor
@@ -68,15 +76,18 @@ class ContinuousDisparity(Solver):
 
     Args:
         max_disparity: With `min_disparity`, the range of u.
+        min_disparity: The least disparity, which may be negative.
         illumination_range: That of v. (1, 1) takes the views to be lit alike.
         data_term: Σ|difference|^p as `"l1"`, `"l3/2"`, `"l2"` or `"l4"`; or a divergence: `"kl"`,
             `"jeffreys"`, `"hellinger"`, `"chi2"`, or `"i_alpha"` with `alpha`, by default 0.2.
+        alpha: The order of `"i_alpha"`.
         color: Match the channels as they are (`"rgb"`, for any number), in `"gray"` or in `"yuv"`.
         bounds: Priors R ≤ bound by name, where None derives the bound from the start. On u they are
             `"tv"`, `"haar"`, `"second_order"` and `"nltv"`; on v, `"illumination_gradient"` and
             `"illumination_hessian"`. A field with no prior gets its first, with a derived bound.
         penalties: Priors weight·R, by the same names.
         lam: Multiplies each pixel's share of every prior on u, and `beta` likewise on v.
+        beta: Multiplies each pixel's share of every prior on v.
         anchor: The weight of a pull Σ huber(u − start), which is quadratic up to one pixel.
         edge_aware: Weaken the local priors on u across the left view's edges, and the anchor where
             it has no texture, unlike the thesis.
@@ -86,8 +97,17 @@ class ContinuousDisparity(Solver):
         solver: `"auto"` for the fastest, or `"ppxa"` or `"mlfbf"` as in the thesis.
         iterations: The steps for each problem, by default 50. Give `tol` instead to solve each to
             that residual within `max_iter` steps, and differentiate implicitly to `backward_tol`.
+        tol: Without `iterations`, run until the residual is within this.
+        max_iter: The most steps of a run to `tol`.
+        backward_tol: The tolerance of such a run's implicit gradient.
         learn: Which weights are trainable: `lam`, `beta`, `anchor`, a penalty such as `"tv"`, or a
             given bound such as `"tv_bound"`.
+
+    Example:
+        >>> left = torch.rand(1, 3, 24, 48)
+        >>> right = left.roll(-3, dims=3)
+        >>> proxtorch.ContinuousDisparity(7, iterations=5)(left, right).median().round()
+        tensor(3.)
     """
 
     lam: Tensor
