@@ -120,6 +120,10 @@ def test_colour_models(tmp_path, name, mode, options):
         (np.uint16([[819, 4095]]), {"bitspersample": 12}, [[0.2, 1]]),
         (np.uint16([[819, 4095]]), {"byteorder": ">"}, [[819 / 65535, 4095 / 65535]]),
         (np.int16([[0, 13107]]), {"bigtiff": True}, [[0, 0.2]]),
+        (np.int16([[-13107, 13107]]), {}, [[-0.2, 0.2]]),
+        (np.int8([[-51, 102]]), {}, [[-0.2, 0.4]]),
+        (np.int32([[-858993459, 858993459]]), {"byteorder": ">"}, [[-0.2, 0.2]]),
+        (np.uint32([[0, 858993459]]), {}, [[0, 0.2]]),
         (np.float16([[-2, 300]]), {}, [[-2, 300]]),
         (np.uint8([[[17, 0, 51, 51]]]), {"extrasamples": ["assocalpha"]}, [[[1 / 3, 0, 1]]]),
         (
@@ -230,7 +234,7 @@ def test_a_compressed_stack_is_never_read_short(tmp_path):
     [
         (np.array([[{}]]), "got object"),
         (np.ones((2, 2), np.int64), "got int64"),
-        (-np.ones((2, 2), np.int16), "got int16"),
+        (np.ones((2, 2), np.complex64), "got complex64"),
         (np.ones(5), r"got shape \(5,\)"),
         (np.ones((0, 5)), "no pixels"),
     ],
@@ -290,6 +294,21 @@ def test_a_disparity_is_the_stored_number_whatever_its_colour(tmp_path, photomet
         tmp_path / "a.tif", np.full((5, 7), 10, np.uint8), photometric=photometric, **colours
     )
     assert (io.read_disparity(tmp_path / "a.tif") == 10).all()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (b"P5 3 1 63\n\x01\x0a\x3f", [1, 10, 63]),
+        (b"P2 3 1 63\n1 10 63", [1, 10, 63]),
+        (b"P2 3 1 255\n1 10 63", [1, 10, 63]),
+        (b"P5 2 1 1023\n\x00\x01\x01\x2c", [1, 300]),
+        (b"P5 2 1 65535\n\x01\x00\x02\x80", [1, 2.5]),
+    ],
+)
+def test_a_disparity_in_a_pgm_is_not_stretched_to_its_maximum(tmp_path, content, expected):
+    (tmp_path / "a.pgm").write_bytes(content)
+    assert io.read_disparity(tmp_path / "a.pgm").flatten().tolist() == expected
 
 
 def test_a_colour_array_saved_as_grey_pages_is_one_image(tmp_path):

@@ -8,7 +8,6 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -26,7 +25,7 @@ from proxtorch.io._raster import (
     upright,
 )
 
-_ORIENTATION = 0x0112
+_ORIENTATION, _PNG_GREY = 0x0112, 0
 
 
 def decode(path: PathLike) -> Raster:
@@ -35,7 +34,7 @@ def decode(path: PathLike) -> Raster:
             raster = _by_content(file if file.seekable() else io.BytesIO(file.read()))
             if any(map(_tiff.LOST_PAGES.search, errors)):
                 raise EOFError
-            raster = _with_usable_samples(raster)
+            _check_samples(raster.pixels.dtype)
         except Unsupported as error:
             raise ValueError(f"cannot read {path}: {error}") from None
         except MemoryError:
@@ -62,7 +61,8 @@ def only_image(raster: Raster, path: PathLike) -> Raster:
     stored = (
         None if raster.stored is None else raster.stored.reshape(-1, *raster.stored.shape[-3:])[0]
     )
-    return Raster(raster.pixels.reshape(-1, *raster.pixels.shape[-3:])[0], stored=stored)
+    pixels = raster.pixels.reshape(-1, *raster.pixels.shape[-3:])[0]
+    return Raster(pixels, stored=stored, has_extra=raster.has_extra)
 
 
 @contextmanager
@@ -96,32 +96,30 @@ def _by_content(file: BinaryIO) -> Raster:
     if start.startswith(_tiff.SIGNATURES):
         return _tiff.read(file)
     if start.startswith(_netpbm.SIGNATURES):
-        return Raster(_netpbm.read(file))
+        return _netpbm.read(file)
     if start.startswith(b"\x93NUMPY"):
         return Raster(_npy(file))
-    return Raster(np.atleast_3d(_png(file) if start.startswith(b"\x89PNG") else _other(file)))
+    return _png(file) if start.startswith(b"\x89PNG") else Raster(np.atleast_3d(_other(file)))
 
 
-def _with_usable_samples(raster: Raster) -> Raster:
-    pixels = raster.pixels
-    # Cameras and scanners often store counts as signed.
-    if pixels.dtype.kind == "i" and pixels.itemsize <= 2 and pixels.min() >= 0:
-        return replace(raster, pixels=pixels.astype(f"u{pixels.itemsize}"))
-    if pixels.dtype.kind not in "buf":
-        raise Unsupported(f"it must hold unsigned integers or floats, got {pixels.dtype}")
-    return raster
+def _check_samples(dtype: np.dtype[np.generic]) -> None:
+    # NumPy's default integer says nothing about its range, so it has no full scale.
+    if dtype.kind not in "biuf" or (dtype.kind == "i" and dtype.itemsize > 4):
+        raise Unsupported(f"it must hold floats, or integers of up to 32 bits, got {dtype}")
 
 
-def _png(file: BinaryIO) -> Pixels:
+def _png(file: BinaryIO) -> Raster:
     import imagecodecs  # Pillow would drop 16-bit colour to 8 bits
 
-    kind, width, height = struct.unpack(">12x4sII", file.read(24))
+    kind, width, height, bits, colours = struct.unpack(">12x4sIIBB", file.read(26))
     if kind != b"IHDR":
         raise ValueError("no header")
     check_header(width, height)
     file.seek(0)
     content = file.read()
-    return upright(np.atleast_3d(imagecodecs.png_decode(content)), _png_orientation(content))
+    pixels = upright(np.atleast_3d(imagecodecs.png_decode(content)), _png_orientation(content))
+    is_widened = colours == _PNG_GREY and bits < 8
+    return Raster(pixels, stored=pixels // (255 // (2**bits - 1)) if is_widened else None)
 
 
 def _png_orientation(content: bytes) -> int:
@@ -143,8 +141,7 @@ def _npy(file: BinaryIO) -> Pixels:
     shape, _, dtype = (
         npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     )(file)
-    if dtype.kind not in "biuf":
-        raise Unsupported(f"it must hold unsigned integers or floats, got {dtype}")
+    _check_samples(dtype)
     if len(shape) < 2:
         raise Unsupported(f"it must hold an (H, W) or (H, W, C) image, got shape {shape}")
     shape = shape if len(shape) > 2 and 1 <= shape[-1] <= 4 else (*shape, 1)
@@ -168,7 +165,8 @@ def _other(file: BinaryIO) -> Pixels:
         check_header(*opened.size)
         picture = ImageOps.exif_transpose(opened)
     if picture.mode.startswith("I"):
-        return np.asarray(picture).clip(0, 2**16 - 1).astype(np.uint16)
+        counts = np.asarray(picture)  # Pillow holds some 16-bit formats in 32 bits
+        return counts.astype(np.uint16) if counts.min() >= 0 and counts.max() < 2**16 else counts
     if picture.mode not in ("1", "L", "F"):
         picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
     return np.asarray(picture)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def read_image(path: PathLike) -> "Tensor":
     """A (C, H, W) float32 image with 1 or 3 channels, turned upright; alpha is dropped.
 
-    Integers are scaled to [0, 1] by their type's range, and floats are kept as they are.
+    Integers of n bits, signed or not, are divided by 2ⁿ − 1. Floats are kept as they are.
     """
     return decode_one(path).tensor()[0]
 

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from proxtorch.io._raster import Pixels, check_header, widened
+from proxtorch.io._raster import Pixels, Raster, check_header, widened
 
 SIGNATURES = b"P2", b"P3", b"P5", b"P6", b"Pf", b"PF"
 
@@ -16,8 +16,7 @@ _HEADER = re.compile(rb"P(.)%b(\d+)%b(\d+)%b(\S+)\s" % (_GAP, _GAP, _GAP))
 _LONGEST_HEADER = 2**16
 
 
-def read(file: BinaryIO) -> Pixels:
-    """(H, W, C)."""
+def read(file: BinaryIO) -> Raster:
     header = _HEADER.match(file.read(_LONGEST_HEADER))
     if header is None:
         raise ValueError("no header")
@@ -35,13 +34,17 @@ def read(file: BinaryIO) -> Pixels:
 
     if kind in b"fF":
         # Only the scale's sign counts: Middlebury's files hold pixels whatever its size.
-        return binary("<f4" if float(last) < 0 else ">f4")[::-1]
+        return Raster(binary("<f4" if float(last) < 0 else ">f4")[::-1])
     if not 0 < (white := int(last)) < 2**16:
         raise ValueError("a maximum out of range")
     if kind in b"56":
-        return widened(binary("u1" if white < 256 else ">u2"), white)
-    numbers = re.sub(rb"#[^\r\n]*", b"", body).split()[:count]
-    return widened(np.array(numbers, np.uint16).clip(0, white).reshape(shape), white)
+        stored = binary("u1" if white < 256 else ">u2")
+    else:
+        numbers = re.sub(rb"#[^\r\n]*", b"", body).split()[:count]
+        stored = np.array(numbers, np.uint16).clip(0, white).reshape(shape)
+    # Samples of fewer than 16 bits must not pass for 16-bit ones, which hold 256 times a disparity.
+    is_whole = white in (2**8 - 1, 2**16 - 1)
+    return Raster(widened(stored, white), stored=None if is_whole else stored.astype(np.uint32))
 
 
 def write(path: Path, pixels: Pixels) -> None:

@@ -3,10 +3,10 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,16 +20,30 @@ class Unsupported(Exception):
     """A file that may be sound, but is not read. The message follows "cannot read PATH: "."""
 
 
+class Voxel(NamedTuple):
+    depth: float
+    height: float
+    width: float
+    unit: str
+
+    @property
+    def sides(self) -> tuple[float, float, float]:
+        return self.depth, self.height, self.width
+
+
 @dataclass(frozen=True)
 class Raster:
-    #: (..., H, W, C). A stack has leading dimensions, and a C of 2 or 4 ends with alpha.
+    #: (..., H, W, C). A stack has leading dimensions, and a C of 2 or 4 ends with alpha or extra.
     pixels: Pixels
-    #: What ImageJ calls the leading dimensions, if the file is one of its own.
+    #: The leading dimensions as T, Z and C, if the file names them.
     axes: str = ""
     #: Whether the file holds separate images of one size, rather than a declared stack.
     is_album: bool = False
     #: The samples before a palette, an inversion or a widening made colours of them.
     stored: Pixels | None = None
+    #: Whether a second or fourth channel is declared to be something other than alpha.
+    has_extra: bool = False
+    voxel: Voxel | None = None
 
     @property
     def count(self) -> int:
@@ -46,7 +60,11 @@ class Raster:
 
     @property
     def alpha(self) -> Pixels | None:
-        return None if self.pixels.shape[-1] % 2 else self.pixels[..., -1:]
+        return None if self.pixels.shape[-1] % 2 or self.has_extra else self.pixels[..., -1:]
+
+    @property
+    def extra(self) -> Pixels | None:
+        return self.pixels[..., -1:] if self.has_extra else None
 
     def tensor(self) -> "Tensor":
         """The colours, as (N, C, H, W) float32."""
@@ -56,18 +74,30 @@ class Raster:
         return torch.from_numpy(to_floats(slices.transpose(0, 3, 1, 2)))
 
 
-def to_floats(pixels: Pixels) -> Pixels:
+def full_scale(dtype: DTypeLike) -> int:
+    """The sample that counts as 1. A count means the same whether its type is signed or not."""
+    dtype = np.dtype(dtype)
+    return 2 ** (8 * dtype.itemsize) - 1 if dtype.kind in "iu" else 1
+
+
+def to_floats(pixels: Pixels, dtype: DTypeLike = np.float32) -> Pixels:
     with np.errstate(over="ignore"):
-        values = pixels.astype(np.float32, order="C")
-    if pixels.dtype.kind == "u":
-        values /= np.iinfo(pixels.dtype).max
+        values = pixels.astype(dtype, order="C")
+    if pixels.dtype.kind in "iu":
+        values /= full_scale(pixels.dtype)
     return values
 
 
+def from_floats(values: Pixels, dtype: DTypeLike) -> Pixels:
+    """Integers are rounded, and clipped to their type's range."""
+    if np.dtype(dtype).kind == "f":
+        return values.astype(dtype, copy=False)
+    ends = np.iinfo(np.dtype(dtype).name)
+    return np.rint(values * full_scale(dtype)).clip(ends.min, ends.max).astype(dtype)
+
+
 def at_depth(values: Pixels, depth: int) -> Pixels:
-    if depth == 32:
-        return values
-    return np.rint(values.clip(0, 1) * (2**depth - 1)).astype(f"uint{depth}")
+    return values if depth == 32 else from_floats(values.clip(0, 1), f"uint{depth}")
 
 
 def widened(pixels: Pixels, white: int) -> Pixels:

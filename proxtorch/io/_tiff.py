@@ -19,12 +19,15 @@ from proxtorch.io._raster import (
     upright,
     widened,
 )
+from proxtorch.io._voxels import voxel_of
 
 SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 #: What tifffile logs, and reads on, where a stack is cut short.
 LOST_PAGES = re.compile("invalid page offset|invalid offset to page|corrupted tag list")
 # These kinds of stack are found without the links between their directories, which may be wrong.
 _NOT_CHAINED = ("imagej", "stk", "scanimage", "mmstack", "ndtiff")
+_UNSPECIFIED, _PREMULTIPLIED, _ALPHA = range(3)
+_IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
 def read(file: BinaryIO) -> Raster:
@@ -57,8 +60,10 @@ def read(file: BinaryIO) -> Raster:
         sizes = first.shape[: len(axes)]
         if math.prod(sizes) == count:
             pixels = pixels.reshape(*sizes, *pixels.shape[1:])
-        is_named = tiff.is_imagej and math.prod(sizes) == count and set(axes) <= set("TZC")
-        return Raster(pixels, axes if is_named else "", len(parts) == count, stored)
+        is_named = math.prod(sizes) == count and set(axes) <= set("TZC")
+        has_extra = page.extrasamples[-1:] == (_UNSPECIFIED,) and pixels.shape[-1] in (2, 4)
+        names, is_album = axes if is_named else "", len(parts) == count
+        return Raster(pixels, names, is_album, stored, has_extra, voxel_of(tiff))
 
 
 def _check_directories(tiff: Any) -> None:
@@ -96,7 +101,7 @@ def _as_grey_or_rgb(pixels: Pixels, page: Any) -> Pixels:
         raise Unsupported(f"its colour space is {name}; convert it to RGB")
     if pixels.dtype.kind in "bu" and page.bitspersample in range(1, 16):
         pixels = widened(pixels, 2**page.bitspersample - 1)
-    is_premultiplied = page.extrasamples[-1:] == (1,) and pixels.shape[-1] in (2, 4)
+    is_premultiplied = page.extrasamples[-1:] == (_PREMULTIPLIED,) and pixels.shape[-1] in (2, 4)
     if pixels.dtype.kind not in "uf" or not (
         is_premultiplied or name in ("MINISWHITE", "SEPARATED")
     ):
@@ -119,12 +124,24 @@ def write(path: Path, raster: Raster) -> None:
 
     pixels, channels = raster.pixels, raster.pixels.shape[-1]
     options: dict[str, Any] = {"photometric": "rgb" if channels > 2 else "minisblack"}
+    notes: dict[str, object] = {}
     if channels > 1:
         options["planarconfig"] = "contig"
-    elif pixels.shape[-2] <= 4:
-        options["metadata"] = None  # or the few columns would be read back as channels
-    if raster.alpha is not None:
-        options["extrasamples"] = ["unassalpha"]
-    elif raster.axes and (channels == 1 or raster.depth == 8):  # ImageJ has no other colour
-        options |= {"imagej": True, "metadata": {"axes": raster.axes + "YX" + "S" * (channels > 1)}}
-    tifffile.imwrite(path, pixels[..., 0] if channels == 1 else pixels, **options)
+    if channels in (2, 4):
+        options["extrasamples"] = [_UNSPECIFIED if raster.has_extra else _ALPHA]
+    if raster.axes:
+        notes["axes"] = raster.axes + "YX" + "S" * (channels > 1)
+        options["imagej"] = _suits_imagej(raster)
+    if (voxel := raster.voxel) is not None:
+        notes |= {"spacing": voxel.depth, "unit": voxel.unit}
+        options |= {"resolution": (1 / voxel.width, 1 / voxel.height), "resolutionunit": "NONE"}
+    # With a description of its shape, a few columns would be read back as channels.
+    is_narrow = channels == 1 and pixels.shape[-2] <= 4 and not options.get("imagej")
+    plain = pixels[..., 0] if channels == 1 else pixels
+    tifffile.imwrite(path, plain, metadata=None if is_narrow else notes, **options)
+
+
+def _suits_imagej(raster: Raster) -> bool:
+    kind, channels = raster.pixels.dtype.name, raster.pixels.shape[-1]
+    has_type = kind in _IMAGEJ_TYPES if channels == 1 else (kind, channels) == ("uint8", 3)
+    return has_type and re.fullmatch("T?Z?C?", raster.axes) is not None
