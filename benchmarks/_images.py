@@ -23,6 +23,12 @@ def dataset(name: str, pattern: str = "*.png") -> list[Tensor]:
     return [read_image(path)[None].to(DEVICE) for path in sorted(folder(name).glob(pattern))]
 
 
+def camera_pairs(maker: str) -> list[tuple[Tensor, Tensor]]:
+    """PolyU's photographs from this maker's cameras, each with the mean of many shots."""
+    noisy, clean = (dataset("polyu", f"{maker}*_{kind}.JPG") for kind in ("real", "mean"))
+    return list(zip(noisy, clean, strict=True))
+
+
 def photograph(name: str) -> Tensor:
     """One of scikit-image's, as (1, C, H, W)."""
     return read_image(Path(data.__file__).with_name(f"{name}.png"))[None].to(DEVICE)

@@ -7,9 +7,21 @@ from torch import Tensor
 
 from proxtorch._checks import check_floating
 from proxtorch._context import working_dtype
-from proxtorch.models._noise import estimate_noise
+from proxtorch.models._real_noise.flats import estimate_noise
+from proxtorch.models._real_noise.measure import measure_noise
+from proxtorch.models._real_noise.model import NoiseModel
 
-__all__ = ["bad_pixels", "disparity_error", "estimate_noise", "jaccard", "psnr", "snr", "ssim"]
+__all__ = [
+    "NoiseModel",
+    "bad_pixels",
+    "disparity_error",
+    "estimate_noise",
+    "jaccard",
+    "measure_noise",
+    "psnr",
+    "snr",
+    "ssim",
+]
 
 # SSIM's window is a Gaussian with a deviation of 1.5 pixels.
 _WINDOW = [math.exp(-((k / 1.5) ** 2) / 2) for k in range(-5, 6)]

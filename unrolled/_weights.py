@@ -35,21 +35,26 @@ def save(model: nn.Module, path: PathLike) -> None:
 
 def load(source: PathLike) -> nn.Module:
     """A shipped model, `"denoiser-gray"`, `"denoiser-color"` or `"stereo"`; or a saved one."""
-    if is_shipped(source):
+    if is_own := is_shipped(source):
         source = Path(__file__).parent / "weights" / f"{source}.safetensors"
     header, tensors = read(source, "weights")
     try:
         tensors |= {k: torch.view_as_complex(tensors[k]) for k in header.get("complex", ())}
-        return _Builder(tensors).module(header).to(torch.get_default_device()).eval()
+        model = _Builder(tensors).module(header)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"cannot load {source}: its model is damaged, or is from a newer proxtorch"
         ) from error
+    if is_own and isinstance(model, LearnedDenoiser):
+        model.real_noise = True
+    return model.to(torch.get_default_device()).eval()
 
 
 def describe(model: nn.Module) -> Json:
-    """Its class and its options, without its tensors."""
-    return _Describer(_KINDS).module(model)
+    """Its class and the options that bear on its training, without its tensors."""
+    description = _Describer(_KINDS).module(model)
+    description["options"].pop("real_noise", None)
+    return description
 
 
 def _trained_part(module: object) -> tuple[str, nn.Module] | None:

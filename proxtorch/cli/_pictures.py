@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
+    import numpy as np
     import torch
     from torch import Tensor
 
@@ -15,12 +16,8 @@ if TYPE_CHECKING:
 KeepAlpha = Annotated[
     bool, typer.Option("--keep-alpha", help="Copy the input's alpha to a PNG or TIFF output.")
 ]
-_SENSOR_BITS = (8, 10, 12, 14)
-# No noise takes an image in [0, 1] this far, so such floats are in other units.
-_BRIGHTEST = 16
-# The share of pixels that set the range, which a few hot ones must not.
-_NOT_HOT = 0.999
-_SO = "; any weights below are for that range, and not for --lam"
+# No noise takes an image in [0, 1] this far, so such values are in other units.
+_BRIGHTEST, _MOST_BELOW_ZERO = 16, 0.4
 
 
 class Picture:
@@ -31,13 +28,32 @@ class Picture:
 
         self.path, self.raster = path, decode(path)
 
-    def stack(self) -> "Tensor":
-        """(N, C, H, W), on the CPU."""
+    @property
+    def full_scale(self) -> int:
+        """The stored value that counts as 1."""
+        from proxtorch.io._raster import full_scale
+
+        return full_scale(self.raster.pixels.dtype)
+
+    @property
+    def precision(self) -> "torch.dtype":
+        """The floats that hold its samples exactly."""
+        import torch
+
+        return torch.float32 if self.raster.fits_float32 else torch.float64
+
+    def values(self, known: "Tensor | None" = None) -> "Tensor":
+        """(N, C, H, W) at that precision, on the CPU. Only pixels not `known` may be NaN."""
         from proxtorch._checks import check_finite
 
-        stack = self.raster.tensor()
-        check_finite(str(self.path), stack, "replace them with numbers")
-        return stack
+        values = self.raster.tensor(f"f{self.precision.itemsize}")
+        seen = values if known is None else values.where(known, 0)
+        check_finite(str(self.path), seen, "replace them with numbers, or cover them with a mask")
+        return values
+
+    def stack(self) -> "Tensor":
+        """(N, C, H, W) in float32, on the CPU."""
+        return self.values().float()
 
     def image(self, device: "torch.device | str" = "cpu") -> "Tensor":
         """A batch of one."""
@@ -49,46 +65,47 @@ class Picture:
 
         self.raster = only_image(self.raster, self.path)
 
-    def white(self, known: "Tensor | None" = None) -> float:
-        """The top of the range that the known pixels use, where the file's own is 1."""
+    def check_sigma(self, sigma: float) -> None:
         import numpy as np
 
-        values = self.raster.colours.reshape(-1, *self.raster.colours.shape[-3:])
-        if known is not None:
-            values = values[np.broadcast_to(known[:, 0].numpy(), values.shape[:3])]
-        brightest = float(values.max())
-        if values.dtype.kind == "f" and brightest > _BRIGHTEST:
-            usual = float(np.quantile(values, _NOT_HOT, method="higher"))
-            if usual > _BRIGHTEST:
-                print(f"the values reach about {usual:g}, which counts as white{_SO}")
-                return usual
-        for bits in _SENSOR_BITS if self.raster.depth == 16 else ():
-            if brightest < 2**bits:
-                print(f"{bits}-bit data in a 16-bit file: {2**bits - 1} counts as white{_SO}")
-                return (2**bits - 1) / (2**16 - 1)
-        return 1.0
+        colours, scale = self.raster.colours, self.full_scale
+        if sigma > 1 and (scale > 1 or np.nanmax(np.abs(colours)) <= 1):
+            own = f", or by {scale} if it counts the file's own" if scale > 255 else ""
+            advice = f"divide it by 255 if it counts 8-bit levels{own}"
+            raise ValueError(f"--sigma {sigma:g} exceeds the image's range; {advice}")
 
-    def write_result(self, path: Path, stack: "Tensor", white: float, keep_alpha: bool) -> None:
-        """With this file's depth or the nearest that the format has, from units of `white`."""
+    def write_result(self, path: Path, stack: "Tensor", keep_alpha: bool) -> None:
+        """In this file's type, or the nearest that the format has."""
         import numpy as np
 
+        from proxtorch._checks import check_finite
         from proxtorch.io._encoding import format_of
-        from proxtorch.io._images import as_pixels
-        from proxtorch.io._raster import at_depth, to_floats
+        from proxtorch.io._raster import from_floats, to_floats
 
-        depth = _nearest_depth(path, self.raster.depth)
-        stack = white * (stack.clamp(0, 1) if white < 1 else stack)
-        if depth < 32 and stack.max() > _BRIGHTEST:
-            warnings.warn(f"{path} clips the values above 1; TIFF or NPY keeps them", stacklevel=1)
-        pixels = as_pixels("the result", stack, depth)
-        if self.raster.alpha is not None:
-            alpha = to_floats(self.raster.alpha).reshape(*pixels.shape[:-1], 1)
-            if keep_alpha and format_of(path).has_alpha:
-                pixels = np.concatenate([pixels, at_depth(alpha, depth)], -1)
-            elif alpha.min() < 1:
-                advice = "--keep-alpha copies it to a PNG or TIFF"
-                warnings.warn(f"{path} drops the input's transparency; {advice}", stacklevel=1)
-        self._write(path, pixels)
+        check_finite("the result", stack)
+        dtype, holds_four = self._type_for(path), format_of(path).has_alpha
+        if dtype.kind == "u" and self.raster.pixels.dtype.kind in "if":
+            is_negative = (stack < 0).float().mean() > _MOST_BELOW_ZERO or stack.min() < -1
+            if is_negative or stack.max() > _BRIGHTEST or (self.full_scale > 1 and stack.min() < 0):
+                advice = "TIFF or NPY keeps them"
+                warnings.warn(f"{path} clips the values outside [0, 1]; {advice}", stacklevel=1)
+        pixels = from_floats(stack.movedim(1, -1).numpy(), dtype)
+        alpha, extra = self.raster.alpha, self.raster.extra
+        last = None
+        if alpha is not None and keep_alpha and holds_four:
+            last = alpha
+        elif alpha is not None and to_floats(alpha).min() < 1:
+            advice = "--keep-alpha copies it to a PNG or TIFF"
+            warnings.warn(f"{path} drops the input's transparency; {advice}", stacklevel=1)
+        elif extra is not None and _is_tiff(path):
+            last = extra
+            warnings.warn(f"{path} has the input's extra channel as it was", stacklevel=1)
+        elif extra is not None:
+            warnings.warn(f"{path} drops the input's extra channel; TIFF keeps it", stacklevel=1)
+        if last is not None:
+            last = from_floats(to_floats(last, np.float64), dtype)
+            pixels = np.concatenate([pixels, last.reshape(*pixels.shape[:-1], 1)], -1)
+        self._write(path, pixels, has_extra=last is not None and extra is not None)
 
     def write_map(self, path: Path, stack: "Tensor") -> None:
         """Values in [0, 1] for each of this file's images."""
@@ -96,12 +113,28 @@ class Picture:
 
         self._write(path, as_pixels("the result", stack, _nearest_depth(path, 8)))
 
-    def _write(self, path: Path, pixels: "Pixels") -> None:
+    def _type_for(self, path: Path) -> "np.dtype[np.generic]":
+        import numpy as np
+
+        own = self.raster.pixels.dtype.newbyteorder("=")
+        # An NPY of unsigned integers comes back as floats in [0, 1].
+        is_kept = _is_tiff(path) or (path.suffix.lower() == ".npy" and own.kind != "u")
+        if is_kept and own.name not in ("bool", "float16"):
+            return own
+        depth = _nearest_depth(path, self.raster.depth)
+        return np.dtype("float32" if depth == 32 else f"uint{depth}")
+
+    def _write(self, path: Path, pixels: "Pixels", has_extra: bool = False) -> None:
         from proxtorch.io._encoding import encode
         from proxtorch.io._raster import Raster
 
-        shape = *self.raster.pixels.shape[:-1], -1
-        encode(path, Raster(pixels.reshape(shape), self.raster.axes))
+        own = self.raster
+        pixels = pixels.reshape(*own.pixels.shape[:-1], -1)
+        encode(path, Raster(pixels, own.axes, has_extra=has_extra, voxel=own.voxel))
+
+
+def _is_tiff(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff")
 
 
 def _nearest_depth(path: Path, depth: int) -> int:

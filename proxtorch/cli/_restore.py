@@ -1,30 +1,31 @@
 """`proxtorch restore`."""
 
-import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from proxtorch.cli._degradation import Blur, Blurring, Boundary, Mask, known_pixels
 from proxtorch.cli._device import Device, choose_device
 from proxtorch.cli._files import Input, Output
 from proxtorch.cli._jobs import Jobs, Target
 from proxtorch.cli._models import Weights, check_option, check_weights_input, load_as, refuse
-from proxtorch.cli._noise import Sigma, noise_level
-from proxtorch.cli._pairs import check_size
-from proxtorch.cli._pictures import KeepAlpha, Picture
+from proxtorch.cli._noise import Sigma, level_of_older_weights
+from proxtorch.cli._pictures import KeepAlpha
 from proxtorch.cli._progress import progress_bar, solver_callback
+from proxtorch.cli._volume import Spacing, parse_spacing, spacing_of, volumes_of, weight_factor
 
 if TYPE_CHECKING:
     import torch
     from torch import Tensor
 
     from proxtorch import NLTV, TotalVariation
+    from proxtorch.cli._workpiece import Workpiece
+    from unrolled import LearnedDenoiser
 
 _MODELS = ("tv", "nltv", "learned")
-_WIDEST_BLUR = 100
 
 
 def restore(
@@ -39,13 +40,9 @@ def restore(
         float | None,
         typer.Option(min=0, help="Larger smooths more.", show_default="from the noise"),
     ] = None,
-    blur: Annotated[
-        str | None,
-        typer.Option(help="Undo this blur: a Gaussian's deviation in pixels, or a kernel's file."),
-    ] = None,
-    mask: Annotated[
-        Path | None, typer.Option(help="An image that is black where pixels are missing.")
-    ] = None,
+    blur: Blur = None,
+    boundary: Boundary = None,
+    mask: Mask = None,
     data_term: Annotated[
         str | None,
         typer.Option(
@@ -63,6 +60,13 @@ def restore(
     iterations: Annotated[
         int | None, typer.Option(min=0, help="Steps to take.", show_default="until converged")
     ] = None,
+    volume: Annotated[
+        bool, typer.Option("--volume", help="For tv: solve a stack as one volume.")
+    ] = False,
+    spacing: Annotated[
+        str | None,
+        typer.Option(help="For --volume: a voxel's size as Z,Y,X.", show_default="the file's"),
+    ] = None,
     keep_alpha: KeepAlpha = False,
     device: Device = None,
 ) -> None:
@@ -72,72 +76,141 @@ def restore(
     if not is_new:
         options = {"lam": lam, "blur": blur, "data_term": data_term, "penalty": penalty}
         refuse("does not go with learned or saved weights", **options)
+    if not volume:
+        refuse("needs --volume", spacing=spacing)
+    elif model in (None, "tv"):
+        refuse("does not go with --volume", blur=blur)
+    else:
+        raise ValueError("--volume needs --model tv")
+    if weights is not None:
+        refuse("does not go with --weights", spacing=spacing)
     check_weights_input(weights)
-    spread = None if blur is None else _parse_blur(blur)
-    kernel_file = spread if isinstance(spread, Path) else None
-    jobs = Jobs([source, mask], [Target(output)], [weights, kernel_file])
-    kernel = Picture(spread) if isinstance(spread, Path) else spread
+    sides = None if spacing is None else parse_spacing(spacing)
+    blurring = Blurring(blur, boundary)
+    jobs = Jobs([source, mask], [Target(output)], [weights, blurring.file])
     place = choose_device(device)
-    new_layer = _layer_maker(model, lam, kernel, data_term, penalty) if is_new else None
+    from proxtorch.cli._workpiece import Workpiece
+
+    recipe = _Recipe(model or "tv", lam, sigma, data_term, penalty, blurring.options(model))
     shipped = cache(lambda name: _saved_model(name, "learned", place))
     saved = None if weights is None else _saved_model(weights, model, place)
     is_network = model == "learned" or hasattr(saved, "channels")
     if is_network:
-        refuse("is not for the learned denoiser", mask=mask, iterations=iterations)
-    elif saved is not None:
+        options = {"mask": mask, "iterations": iterations, "volume": volume or None}
+        refuse("is not for the learned denoiser", **options)
+    elif saved is None:
+        recipe.check()
+    else:
         refuse("does not go with these weights", sigma=sigma)
+        if volume != (getattr(saved, "dims", 2) == 3):
+            kind = "images, so leave out" if volume else "volumes, so pass"
+            raise ValueError(f"--weights {weights} is for {kind} --volume")
 
     def work(pictures: list[Any], paths: list[Path]) -> None:
         (picture, holes), (path,) = pictures, paths
-        stack = picture.stack()
-        known = None if holes is None else _known_pixels(holes, stack)
-        white = picture.white(known) if lam is None and weights is None else 1.0
-        stack /= white
-
-        def noise() -> float:
-            return noise_level(stack, sigma, known, white)
-
+        known, report = known_pixels(holes, picture, volume), ""
+        piece = Workpiece(picture, known, is_blurred=blur is not None)
         if is_network:
-            name = "denoiser-gray" if stack.shape[1] == 1 else "denoiser-color"
-            network = shipped(name) if saved is None else saved
-            if network.channels != stack.shape[1]:
-                raise ValueError(
-                    f"{picture.path} has {stack.shape[1]} channels, but --weights is for "
-                    f"{network.channels}"
-                )
-            _denoise_in_place(stack, network, noise(), place)
-            report = ""
+            name = "denoiser-gray" if piece.stack.shape[1] == 1 else "denoiser-color"
+            _denoise(piece, shipped(name) if saved is None else saved, sigma, place)
         else:
-            layer: Any = saved if new_layer is None else new_layer(stack, noise).to(place)
+            layer = saved or recipe.prepare(piece, spacing_of(picture, sides) if volume else None)
+            piece.lift_for(layer)
             if iterations is not None:
                 layer.iterations = iterations
-            steps = _solve_in_place(stack, known, layer, place)
-            used = f"lam = {layer.lam.mean():.4g}, " if hasattr(layer, "lam") else ""
+            steps = _solve(piece, layer.to(place), volume, place)
+            used = f"lam = {piece.weight_of(layer, 'lam'):.4g}, " if hasattr(layer, "lam") else ""
             report = f": {used}{steps} steps"
-        picture.write_result(path, stack, white, keep_alpha)
+        picture.write_result(path, piece.result(), keep_alpha)
         print(f"wrote {path}{report}")
 
     jobs.run(work)
 
 
-def _denoise_in_place(stack: "Tensor", network: Any, sigma: float, device: "torch.device") -> None:
-    with progress_bar("restoring", is_shown=len(stack) > 1) as show:
-        for k, image in enumerate(stack.split(1)):
-            stack[k] = network(image.to(device), sigma)[0].cpu()
-            show((k + 1) / len(stack))
+@dataclass(frozen=True)
+class _Recipe:
+    """The options that make a new layer for each picture."""
+
+    model: str
+    lam: float | None
+    sigma: float | None
+    data_term: str | None
+    penalty: str | None
+    blurring: dict[str, Any]
+
+    def check(self) -> None:
+        """A bad option is one error, and not one for each file."""
+        if self.model != "nltv":
+            refuse("needs --model nltv", penalty=self.penalty)
+        elif self.data_term not in (None, "gaussian"):
+            raise ValueError("--data-term needs --model tv; nltv is for Gaussian noise")
+        self._layer(0.1, 1.0, None)
+
+    def prepare(self, piece: "Workpiece", spacing: Spacing | None) -> "NLTV | TotalVariation":
+        """Takes the picture to the units that suit the layer, and makes that."""
+        term, is_chosen, noise = self.data_term or "gaussian", self.lam is None, 0.0
+        if is_chosen:
+            piece.normalise(term)
+        if self.model == "nltv" or (is_chosen and term != "l1"):
+            noise = piece.noise_level(self.sigma, may_stabilise=is_chosen and term == "gaussian")
+        return self._layer(noise, piece.stack.mean().item(), spacing)
+
+    def _layer(self, noise: float, mean: float, spacing: Spacing | None) -> "NLTV | TotalVariation":
+        from proxtorch import NLTV, TotalVariation
+
+        options, term = dict(self.blurring), self.data_term or "gaussian"
+        if self.model == "nltv":
+            options |= {} if self.lam is None else {"lam": self.lam}
+            return NLTV.for_noise(noise, penalty=self.penalty or "kl", **options)
+        if term == "l1":
+            lam = 0.1 if self.blurring else 0.7
+        else:
+            lam = TotalVariation.for_noise(noise, **options).lam.item()
+            # Near z, the Poisson term is the Gaussian one divided by z.
+            lam /= max(mean, 1e-3) if term == "poisson" else 1
+        if spacing is not None:
+            lam, options = lam * weight_factor(spacing), {"dims": 3, "spacing": spacing}
+        lam = lam if self.lam is None else self.lam
+        return TotalVariation(lam, scale_by_channels=True, data_term=term, **options)
 
 
-def _solve_in_place(
-    stack: "Tensor", known: "Tensor | None", layer: Any, device: "torch.device"
+def _denoise(
+    piece: "Workpiece", network: "LearnedDenoiser", sigma: float | None, device: "torch.device"
+) -> None:
+    if network.channels != (channels := piece.stack.shape[1]):
+        raise ValueError(
+            f"{piece.picture.path} has {channels} channels, but --weights is for {network.channels}"
+        )
+    if network.real_noise:
+        piece.normalise()
+    if sigma is None and not network.real_noise:
+        level = level_of_older_weights(piece.stack)
+    else:
+        level = piece.noise_level(sigma, may_stabilise=True)
+    images = piece.ready().split(1)
+    with progress_bar("restoring", is_shown=len(images) > 1) as show:
+        for k, image in enumerate(images):
+            image.copy_(network(image.to(device), level))
+            show((k + 1) / len(images))
+
+
+def _solve(
+    piece: "Workpiece", layer: "NLTV | TotalVariation", is_volume: bool, device: "torch.device"
 ) -> int:
-    """The most steps that a slice took."""
-    steps = 0
+    """The most steps that a slice or a volume took."""
+
+    def parts(stack: "Tensor") -> list["Tensor"]:
+        return volumes_of(stack, piece.picture) if is_volume else list(stack.split(1))
+
+    images, steps = parts(piece.ready()), 0
+    masks = None if piece.known is None else parts(piece.known)
     with progress_bar("restoring") as show:
-        for k, image in enumerate(stack.split(1)):
-            mask = None if known is None else known[k, None].to(device)
-            callback = solver_callback(layer, show, k, len(stack))
+        for k, image in enumerate(images):
+            mask = None if masks is None else masks[k].to(device)
+            callback = solver_callback(layer, show, k, len(images))
             result = layer.solve(image.to(device), mask=mask, callback=callback)
-            stack[k], steps = result.x[0].cpu(), max(steps, result.iterations.item())
+            image.copy_(result.x)
+            steps = max(steps, int(result.iterations))
     return steps
 
 
@@ -147,89 +220,3 @@ def _saved_model(source: Path | str, model: str | None, device: "torch.device") 
 
     kinds = dict(zip(_MODELS, (TotalVariation, NLTV, LearnedDenoiser), strict=True))
     return load_as(source, device, *([kinds[model]] if model else kinds.values()))
-
-
-def _layer_maker(
-    model: str | None,
-    lam: float | None,
-    blur: Picture | float | None,
-    data_term: str | None,
-    penalty: str | None,
-) -> Callable[["Tensor", Callable[[], float]], "NLTV | TotalVariation"]:
-    """Makes the layer for an image, and asks for its noise level only if that is needed."""
-    import torch
-
-    from proxtorch import NLTV, TotalVariation
-    from proxtorch.linops import Convolution
-
-    options: dict[str, Any] = {}
-    if blur is not None:
-        options["operator"] = Convolution(_kernel(blur), boundary="reflect")
-        options["tol"] = 1e-4 if model == "nltv" else 1e-3
-    if model != "nltv":
-        refuse("needs --model nltv", penalty=penalty)
-    elif data_term not in (None, "gaussian"):
-        raise ValueError("--data-term needs --model tv; nltv is for Gaussian noise")
-
-    def make(image: "Tensor", noise: Callable[[], float]) -> NLTV | TotalVariation:
-        if model == "nltv":
-            given = options if lam is None else options | {"lam": lam}
-            return NLTV.for_noise(noise(), penalty=penalty or "kl", **given)
-        term = data_term or "gaussian"
-        weight = _tv_weight(image, noise, term, options) if lam is None else lam
-        return TotalVariation(weight, scale_by_channels=True, data_term=term, **options)
-
-    make(torch.ones(1), lambda: 0.1)  # a bad option is one error, and not one for each file
-    return make
-
-
-def _tv_weight(
-    image: "Tensor", noise: Callable[[], float], data_term: str, options: dict[str, Any]
-) -> float:
-    from proxtorch import TotalVariation
-
-    if data_term == "l1":
-        return 0.1 if "operator" in options else 0.7
-    lam = TotalVariation.for_noise(noise(), **options).lam.item()
-    # Near z, the Poisson term is the Gaussian one divided by z.
-    return lam / max(image.mean().item(), 1e-3) if data_term == "poisson" else lam
-
-
-def _known_pixels(mask: Picture, stack: "Tensor") -> "Tensor":
-    known = mask.stack().amax(1, keepdim=True) > 0
-    check_size(f"--mask {mask.path}", known, stack, "the image")
-    if len(known) not in (1, len(stack)):
-        raise ValueError(f"--mask {mask.path} has {len(known)} slices but IN has {len(stack)}")
-    if not known.flatten(1).any(1).all():
-        where = " in a slice" if len(known) > 1 else ""
-        raise ValueError(f"--mask {mask.path} is all black{where}, which leaves no pixel known")
-    return known.expand(len(stack), -1, -1, -1)
-
-
-def _parse_blur(text: str) -> float | Path:
-    try:
-        deviation = float(text)
-    except ValueError:
-        if not (text and Path(text).exists()) and not Path(text).suffix[1:].isalpha():
-            raise ValueError(
-                f"--blur must be a number, such as 1.5, or a kernel's file; got {text!r}"
-            ) from None
-        return Path(text)
-    if not 0 < deviation <= _WIDEST_BLUR:
-        raise ValueError(f"--blur must be above 0 and at most {_WIDEST_BLUR}, got {text}")
-    return deviation
-
-
-def _kernel(blur: Picture | float) -> "Tensor":
-    """A kernel that sums to 1."""
-    import torch
-
-    if isinstance(blur, Picture):
-        kernel = blur.image()[0].mean(0)
-        if not kernel.sum() > 0:
-            raise ValueError(f"--blur {blur.path} must have a positive sum")
-    else:
-        reach = math.ceil(3 * blur)
-        line = (-(torch.arange(-reach, reach + 1).double() / blur).square() / 2).exp()
-        kernel = torch.outer(line, line).float()
-    return kernel / kernel.sum()

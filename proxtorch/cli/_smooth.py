@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from proxtorch.cli._degradation import Mask, known_pixels
 from proxtorch.cli._device import Device, choose_device
 from proxtorch.cli._files import Input, Output
 from proxtorch.cli._jobs import Jobs, Target
 from proxtorch.cli._models import Weights, check_weights_input, load_as, refuse
-from proxtorch.cli._noise import Sigma, noise_level
-from proxtorch.cli._pictures import KeepAlpha, Picture
+from proxtorch.cli._noise import Sigma
+from proxtorch.cli._pictures import KeepAlpha
 from proxtorch.cli._progress import progress_bar, solver_callback
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from proxtorch import MumfordShah
+    from proxtorch.cli._workpiece import Workpiece
 
 _WEIGHTS = ("lam", "beta")
 
@@ -40,6 +42,7 @@ def smooth(
         typer.Option(help="quadratic_l1, l1, l0 or ambrosio_tortorelli.", show_default="the first"),
     ] = None,
     weights: Weights = None,
+    mask: Mask = None,
     iterations: Annotated[
         int | None, typer.Option(min=0, help="Steps to take.", show_default="until converged")
     ] = None,
@@ -50,24 +53,28 @@ def smooth(
     if weights is not None:
         refuse("does not go with --weights", sigma=sigma, lam=lam, beta=beta, penalty=penalty)
     check_weights_input(weights)
-    jobs = Jobs([source], [Target(output), Target(edges, is_map=True)], [weights])
+    jobs = Jobs([source, mask], [Target(output), Target(edges, is_map=True)], [weights])
     place = choose_device(device)
+    from proxtorch.cli._workpiece import Workpiece
+
     saved = None if weights is None else _saved_model(weights, place)
+    if hasattr(saved, "maps"):
+        refuse("is not for learned weights", mask=mask)
     # A bad option is one error, and not one for each file.
     _new_layer(0.1, lam, beta, penalty)
 
-    def work(pictures: list[Picture], paths: list[Any]) -> None:
-        (picture,), (path, edges_path) = pictures, paths
-        stack, model = picture.stack(), saved
-        white = picture.white() if lam is None and saved is None else 1.0
-        stack /= white
+    def work(pictures: list[Any], paths: list[Any]) -> None:
+        (picture, holes), (path, edges_path) = pictures, paths
+        piece, model = Workpiece(picture, known_pixels(holes, picture)), saved
         if model is None:
-            level = noise_level(stack, sigma, white=white) if None in (lam, beta) else 0.1
+            if lam is None:
+                piece.normalise()
+            level = piece.noise_level(sigma, lam is None) if None in (lam, beta) else 0.1
             model = _new_layer(level, lam, beta, penalty)
         if iterations is not None:
             model.iterations = iterations
-        contours, used, steps = _smooth_in_place(stack, model, place)
-        picture.write_result(path, stack, white, keep_alpha)
+        contours, used, steps = _smooth(piece, model, place)
+        picture.write_result(path, piece.result(), keep_alpha)
         if edges_path is not None:
             picture.write_map(edges_path, contours)
         print(f"wrote {path}: {used}{steps} steps")
@@ -91,19 +98,19 @@ def _saved_model(weights: Path, device: "torch.device") -> Any:
     return load_as(weights, device, MumfordShah, LearnedMumfordShah)
 
 
-def _smooth_in_place(
-    stack: "Tensor", model: Any, device: "torch.device"
-) -> tuple["Tensor", str, int]:
+def _smooth(piece: "Workpiece", model: Any, device: "torch.device") -> tuple["Tensor", str, int]:
     """The contours, the weights in words, and the most steps that a slice took."""
     from proxtorch.models._mumford_shah.layer import edge_strength
 
+    stack = piece.ready()
     layer, contours, steps = getattr(model, "layer", model), stack[:, :1].clone(), 0
     with progress_bar("smoothing") as show:
         for k, image in enumerate(x.to(device) for x in stack.split(1)):
             maps = {} if layer is model else dict(zip(_WEIGHTS, model.maps(image), strict=True))
             callback = solver_callback(layer, show, k, len(stack))
-            result = layer.solve(image, callback=callback, **maps)
+            mask = None if piece.known is None else piece.known[k, None].to(device)
+            result = layer.solve(image, mask=mask, callback=callback, **maps)
             stack[k], contours[k] = result.x[0].cpu(), edge_strength(result.edges)[0].cpu()
             steps = max(steps, result.iterations.item())
-    used = (f"{name} = {maps.get(name, getattr(layer, name)).mean():.4g}, " for name in _WEIGHTS)
-    return contours, "".join(used), steps
+    used = {k: maps[k].mean() if maps else piece.weight_of(layer, k) for k in _WEIGHTS}
+    return contours, "".join(f"{name} = {value:.4g}, " for name, value in used.items()), steps

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from proxtorch.cli._degradation import Blur, Blurring, Boundary, Mask, known_pixels
 from proxtorch.cli._device import Device, choose_device
 from proxtorch.cli._models import WeightsOutput, check_option, check_weights_output, refuse
-from proxtorch.cli._noise import Sigma, noise_level
+from proxtorch.cli._noise import Sigma
 from proxtorch.cli._pairs import TruthScale, as_truth, as_views, check_size, search_range
 from proxtorch.cli._pictures import Picture
 from proxtorch.cli._progress import progress_bar
@@ -37,6 +38,9 @@ def tune(
         Path | None, typer.Option(help="For mumford-shah: an image of the wanted contours.")
     ] = None,
     sigma: Sigma = None,
+    blur: Blur = None,
+    boundary: Boundary = None,
+    mask: Mask = None,
     penalty: Annotated[str | None, typer.Option(help="As for smooth or restore.")] = None,
     iterations: Annotated[
         int | None, typer.Option(min=0, help="The layer's steps.", show_default="its default")
@@ -47,15 +51,18 @@ def tune(
     device: Device = None,
 ) -> None:
     """Find a layer's best weights, and save them for --weights."""
-    check_weights_output(output, [source, right, clean, contours, truth])
+    blurring = Blurring(blur, boundary)
+    check_weights_output(output, [source, right, clean, contours, truth, mask, blurring.file])
     if right is None:
         refuse(
             "needs a RIGHT view", truth=truth, truth_scale=truth_scale, max_disparity=max_disparity
         )
-        layer, examples = _for_images(source, model, clean, contours, sigma, penalty, device)
+        layer, examples = _for_images(
+            source, model, clean, contours, sigma, penalty, blurring, mask, device
+        )
     else:
         others = {"clean": clean, "contours": contours, "sigma": sigma, "penalty": penalty}
-        refuse("is not for a stereo pair", model=model, **others)
+        refuse("is not for a stereo pair", model=model, blur=blur, mask=mask, **others)
         layer, examples = _for_stereo(source, right, truth, truth_scale, max_disparity, device)
     import unrolled
 
@@ -78,6 +85,8 @@ def _for_images(
     contours: Path | None,
     sigma: float | None,
     penalty: str | None,
+    blurring: Blurring,
+    mask: Path | None,
     device: str | None,
 ) -> tuple["nn.Module", dict[str, Any]]:
     check_option("--model", model := model or _MODELS[0], _MODELS)
@@ -86,25 +95,34 @@ def _for_images(
     if model == "tv":
         refuse("is not for --model tv", penalty=penalty)
     given, wanted = Picture(source), Picture(path) if (path := clean or contours) else None
+    holes = None if mask is None else Picture(mask)
     place = choose_device(device)
     from proxtorch import NLTV, MumfordShah, TotalVariation
+    from proxtorch.cli._workpiece import Workpiece
     from unrolled._training.files import as_contours
 
-    noisy = given.image(place)
+    given.make_single()
+    known = known_pixels(holes, given)
+    piece = Workpiece(given, known, is_blurred=bool(blurring.options(model)))
+    level = piece.noise_level(sigma)
+    kind: Any = (MumfordShah, TotalVariation, NLTV)[_MODELS.index(model)]
+    options: dict[str, Any] = {"penalty": penalty} if penalty else {}
+    options |= ({"tol": 1e-3} if kind is MumfordShah else {}) | blurring.options(model)
+    layer = kind.for_noise(level, **options).to(place)
+    shift = piece.lift_for(layer)
+    noisy = piece.ready().to(place)
     examples: dict[str, Any] = {"noisy": noisy, "sigma": sigma}
+    examples["mask"] = None if known is None else known.to(place)
     if wanted is not None:
         target = wanted.image(place)
         check_size(wanted.path, target, noisy, str(source))
         if clean is None:
             examples["contours"] = as_contours(target[0], wanted.path)[None]
         elif target.shape == noisy.shape:
-            examples["clean"] = target
+            examples["clean"] = target + shift
         else:
             raise ValueError(f"{source} and {clean} must both be grey, or both in colour")
-    kind: Any = (MumfordShah, TotalVariation, NLTV)[_MODELS.index(model)]
-    options: dict[str, Any] = {"penalty": penalty} if penalty else {}
-    options |= {"tol": 1e-3} if kind is MumfordShah else {}
-    return kind.for_noise(noise_level(noisy, sigma), **options).to(place), examples
+    return layer, examples
 
 
 def _for_stereo(

@@ -66,12 +66,16 @@ class Raster:
     def extra(self) -> Pixels | None:
         return self.pixels[..., -1:] if self.has_extra else None
 
-    def tensor(self) -> "Tensor":
-        """The colours, as (N, C, H, W) float32."""
+    @property
+    def fits_float32(self) -> bool:
+        return np.can_cast(self.pixels.dtype, np.float32)
+
+    def tensor(self, dtype: DTypeLike = np.float32) -> "Tensor":
+        """The colours, as (N, C, H, W)."""
         import torch
 
         slices = self.colours.reshape(-1, *self.colours.shape[-3:])
-        return torch.from_numpy(to_floats(slices.transpose(0, 3, 1, 2)))
+        return torch.from_numpy(to_floats(slices.transpose(0, 3, 1, 2), dtype))
 
 
 def full_scale(dtype: DTypeLike) -> int:

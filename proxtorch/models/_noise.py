@@ -11,11 +11,11 @@ from proxtorch._checks import NONNEGATIVE, check_floating
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
-def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:
+def median_detail(z: Tensor, mask: Tensor | None = None) -> Tensor:
     """The standard deviation of white Gaussian noise in (B, C, H, W) images.
 
     It is the median absolute diagonal Haar detail, scaled, over the 2×2 blocks that `mask` leaves
-    whole.
+    whole. Stored layers depend on it, so it must stay as it is.
     """
     check_floating("z", z)
     if z.ndim != 4 or min(z.shape[2:]) < 2:

@@ -8,10 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from proxtorch import NLTV, Disparity, MumfordShah, TotalVariation, linops, solvers, terms
-from proxtorch.metrics import disparity_error, jaccard, psnr
+from proxtorch.metrics import NoiseModel, disparity_error, jaccard, measure_noise, psnr
 from unrolled import Unrolled, tune
-from unrolled._tuning.noise import noise_level
-from unrolled._tuning.objectives import by_risk
+from unrolled._tuning.risk import Degradation, by_risk
 from unrolled._tuning.search import minimise
 
 CLEAN = torch.from_numpy(data.camera()[60:252:2, 160:352:2] / 255)[None, None]
@@ -40,7 +39,8 @@ def test_from_a_poor_start_it_matches_a_grid(name):
 
 
 def test_sure_estimates_the_error():
-    objective, layer = by_risk(NOISY, torch.tensor([0.1])), TotalVariation(0.07, iterations=60)
+    noise, layer = NoiseModel.white(torch.tensor([0.1]), 1), TotalVariation(0.07, iterations=60)
+    objective = by_risk(NOISY, noise, Degradation())
     estimate = 20 - objective.loss(layer(*objective.inputs))
     assert estimate.item() == pytest.approx(psnr(layer(NOISY), CLEAN).item(), abs=0.5)
 
@@ -48,7 +48,7 @@ def test_sure_estimates_the_error():
 def test_the_noise_estimate_sees_through_texture():
     bricks = torch.from_numpy(data.brick()[:200, :200] / 255).expand(2, 1, -1, -1)
     sigma = torch.tensor([0.03, 0.1]).double()
-    found = noise_level(bricks + sigma[:, None, None, None] * torch.randn(bricks.shape))
+    found = measure_noise(bricks + sigma[:, None, None, None] * torch.randn(bricks.shape)).sigma
     assert_close(found, sigma, rtol=0.03, atol=0)
 
 

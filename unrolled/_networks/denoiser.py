@@ -12,7 +12,8 @@ from proxtorch._checks import NONNEGATIVE, Number, check_count
 from proxtorch._context import wants_shapes_only
 from proxtorch._library import one_operation
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.metrics import estimate_noise
+from proxtorch.metrics import measure_noise
+from proxtorch.models._noise import median_detail
 from proxtorch.models._units import data_unit
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
@@ -33,7 +34,12 @@ class LearnedDenoiser(nn.Module):
         channels: Those of the images.
         patch: The side of K's filters, which is even.
         width: The channels of the networks.
+        real_noise: How a call without `sigma` finds the noise: by `measure_noise`, as the shipped
+            models do, or else as white noise from the median of the finest details.
     """
+
+    #: A model that was pickled whole may have none of its own.
+    real_noise = False
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class LearnedDenoiser(nn.Module):
         width: int = 48,
         stages: int = 3,
         iterations: int = 2,
+        real_noise: bool = False,
     ) -> None:
         super().__init__()
         sizes = {"channels": channels, "patch": patch, "width": width, "stages": stages}
@@ -52,7 +59,7 @@ class LearnedDenoiser(nn.Module):
         if patch % STRIDE:
             raise ValueError(f"patch must be even, got {patch}")
         self.channels, self.patch, self.width = channels, patch, width
-        self.stages, self.iterations = stages, iterations
+        self.stages, self.iterations, self.real_noise = stages, iterations, real_noise
         self.transform = PatchTransform(channels, patch)
         self.weighers = nn.ModuleList(_Weigher(channels * patch**2, width) for _ in range(stages))
 
@@ -61,7 +68,14 @@ class LearnedDenoiser(nn.Module):
         """`sigma` is the noise's deviation in z's unit, a scalar or (B,), or else estimated."""
         transform = self.transform()
         image = checked_image("z", z, self.channels, transform)
-        sigma = estimate_noise(image) if sigma is None else sigma
+        if sigma is None and self.real_noise:
+            noise = measure_noise(image)
+            u = noise.unstabilize(self._denoise(noise.stabilize(image), noise.sigma, transform))
+        else:
+            u = self._denoise(image, median_detail(image) if sigma is None else sigma, transform)
+        return u.to(z.dtype)
+
+    def _denoise(self, image: Tensor, sigma: Number, transform: Tensor) -> Tensor:
         noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
         check_noise_scale(noise, image)
         full_scale = data_unit(image)
@@ -75,8 +89,8 @@ class LearnedDenoiser(nn.Module):
         else:
             with torch.no_grad():
                 u = in_tiles(restore, noisy, self._reach())
-        height, width = z.shape[2:]
-        return (unit * u[..., margin : margin + height, margin : margin + width]).to(z.dtype)
+        height, width = image.shape[2:]
+        return unit * u[..., margin : margin + height, margin : margin + width]
 
     def _restore(self, transform: Tensor, level: Tensor, noisy: Tensor) -> Tensor:
         synthesis = Synthesis(transform, self.patch, noisy.shape[2:])

@@ -69,7 +69,8 @@ class Denoising(Task):
         self.channels = channels
 
     def new_model(self) -> nn.Module:
-        return LearnedDenoiser() if self.channels == 1 else LearnedDenoiser(3, patch=6, width=40)
+        sizes = {} if self.channels == 1 else {"patch": 6, "width": 40}
+        return LearnedDenoiser(self.channels, real_noise=True, **sizes)
 
     def read(self, path: Path) -> Tensor:
         return files.read_with_channels(path, self.channels)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from proxtorch import NLTV, MumfordShah, TotalVariation
+from proxtorch import NLTV, MumfordShah
 from proxtorch._batch import flat
 from proxtorch._checks import (
     POSITIVE,
@@ -22,12 +22,15 @@ from proxtorch._checks import (
 from proxtorch._context import working_dtype
 from proxtorch._weights import Weighted
 from proxtorch.functional._operator import as_per_sample
+from proxtorch.metrics import NoiseModel, measure_noise
+from proxtorch.models._image_model import ImageModel
+from proxtorch.models._inputs import observed
 from proxtorch.models._units import data_unit
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.inputs import check_noise_scale
 from unrolled._tuning import objectives
 from unrolled._tuning.descent import descend
-from unrolled._tuning.noise import noise_level
+from unrolled._tuning.risk import Degradation, by_risk
 from unrolled._tuning.search import minimise
 from unrolled._unrolled import Unrolled
 
@@ -51,6 +54,7 @@ def tune(
     sigma: Number | None = None,
     *,
     contours: Tensor | None = None,
+    mask: Tensor | None = None,
     learn: Iterable[str] | None = None,
     steps: int | None = None,
     callback: Callable[[nn.Module], object] | None = None,
@@ -61,9 +65,10 @@ def tune(
         noisy: A batch of inputs, or a stereo pair (left, right), which for `LearnedDisparity` is
             followed by `max_disparity`.
         clean: The outputs that are wanted: images, or disparities with NaN where unknown. Without
-            it or `contours`, the error under Gaussian noise is estimated by SURE.
-        sigma: That noise's deviation. By default it is estimated.
+            it or `contours`, the error is estimated by SURE, also behind the layer's blur.
+        sigma: The deviation of white noise. By default `measure_noise` finds what noise there is.
         contours: For Mumford-Shah, (B, 1, H, W) maps in [0, 1] that its edges are to match.
+        mask: Broadcasts to `noisy`, and is false at missing pixels. The layer is called with it.
         learn: The names to tune. By default all that is learnable, or if nothing is, `lam` and
             `beta`, or the `sigma` or `bound` that stands in their place.
         steps: Those of the gradient descent that follows the search for each weight's scale. By
@@ -74,12 +79,13 @@ def tune(
         raise TypeError(f"layer must be an nn.Module, got {type(layer).__name__}")
     if steps is not None:
         check_count("steps", steps, 0)
-    objective, noise = _objective(layer, noisy, clean, sigma, contours)
+    if mask is not None:
+        noisy, mask = _masked(layer, noisy, mask)
+    objective, noise = _objective(layer, noisy, clean, sigma, contours, mask)
     tuned = deepcopy(layer)
     chosen, others = _choose(tuned, learn)
-    loss = _loss(
-        tuned, objective, _fixed_options(tuned, objective, chosen, others, noise), callback
-    )
+    options = _fixed_options(tuned, objective, chosen, others, noise, mask)
+    loss = _loss(tuned, objective, options, callback)
     if 0 < len(chosen) <= _MOST_TO_SEARCH:
         with torch.no_grad():
             _search(chosen, _starts(tuned, chosen, objective.inputs[0], noise, loss), loss)
@@ -90,12 +96,24 @@ def tune(
     return tuned
 
 
+def _masked(layer: nn.Module, noisy: object, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """With zeros at the missing pixels, and a mask that has the batch's size."""
+    if not isinstance(noisy, Tensor) or not any(isinstance(m, ImageModel) for m in layer.modules()):
+        raise ValueError(f"mask is for a layer that restores images, not a {type(layer).__name__}")
+    z, known = observed(noisy, mask, 3 if noisy.ndim == 5 else 2)
+    assert known is not None
+    if not (known := known.expand(len(z), *known.shape[1:])).flatten(1).any(1).all():
+        raise ValueError("mask leaves a sample with no known pixel")
+    return z, known.clone()
+
+
 def _objective(
     layer: nn.Module,
     noisy: Any,
     clean: Tensor | None,
     sigma: Number | None,
     contours: Tensor | None,
+    mask: Tensor | None,
 ) -> tuple[objectives.Objective, Tensor | None]:
     """With the noise level, if the task is denoising."""
     if isinstance(noisy, tuple | list):
@@ -124,14 +142,17 @@ def _objective(
     if clean is not None:
         clean = _checked("clean", clean)
         if level is None and z.shape == clean.shape:
-            level = flat(z - clean).square().mean(1).sqrt()
+            known = torch.ones_like(z) if mask is None else mask.expand_as(z)
+            level = (flat(known * (z - clean).square()).sum(1) / flat(known).sum(1)).sqrt()
         return objectives.against_images(z, clean), level
-    if not _is_gaussian_denoiser(layer):
-        raise ValueError("SURE is for denoising with the Gaussian data term; pass clean")
-    level = noise_level(z) if level is None else level
-    if not (level > 0).all():
+    degradation = Degradation.of(layer)
+    if level is None:
+        noise = measure_noise(z, mask)
+    else:
+        noise = NoiseModel.white(level.expand(len(z)), z.shape[1])
+    if not ((level := noise._sigma_for_inverting) > 0).all():
         raise ValueError("noisy seems to have no noise; pass sigma or clean")
-    return objectives.by_risk(z, level), level
+    return by_risk(z, noise, degradation, mask), level
 
 
 def _checked(name: str, x: Tensor) -> Tensor:
@@ -143,7 +164,7 @@ def _checked(name: str, x: Tensor) -> Tensor:
 
 
 def _is_gaussian_denoiser(layer: nn.Module) -> bool:
-    models = [m for m in layer.modules() if isinstance(m, MumfordShah | TotalVariation | NLTV)]
+    models = [m for m in layer.modules() if isinstance(m, ImageModel)]
     degradations = [getattr(m, name, None) for m in models for name in ("blur", "operator")]
     return all(x is None for x in degradations) and all(m.data_term == "gaussian" for m in models)
 
@@ -178,14 +199,18 @@ def _fixed_options(
     chosen: list[_Weight],
     others: dict[str, nn.Parameter],
     noise: Tensor | None,
+    mask: Tensor | None,
 ) -> dict[str, Any]:
     """Arguments that are the same at every trial."""
+    options = {}
+    if mask is not None:
+        options["mask"] = torch.cat([mask] * (len(objective.inputs[0]) // len(mask)))
     if isinstance(layer, NLTV) and not others and chosen == [(layer, "lam")]:
         with torch.no_grad():
-            return {"graph": layer.build_graph(*objective.inputs)}
+            return options | {"graph": layer.build_graph(*objective.inputs, **options)}
     if isinstance(layer, LearnedDenoiser) and noise is not None:
         return {"sigma": noise.repeat(len(objective.inputs[0]) // len(noise))}
-    return {}
+    return options
 
 
 def _loss(

@@ -217,6 +217,10 @@ class NLTV(Restoration):
         graph._check_fits(u)
         return objectives.regulariser(graph, u.new_ones(1, 1, 1, 1), self.penalty, self.alpha)(u)
 
+    @property
+    def _is_nonnegative(self) -> bool:
+        return self.penalty in _DIVERGENCES
+
     def _own_sigma(self) -> Number | None:
         return self._weight("sigma") if self._form == "sigma" else None
 
@@ -251,6 +255,8 @@ class NLTV(Restoration):
         )
         assert weight is not None
         seen = self._observe(z, mask)
+        if self._is_nonnegative and self.value_range is None:
+            presets.warn_if_negative(seen, self.penalty)
         if graph is None:
             graph = self._graph(seen, guide, weight if self._form == "sigma" else None)
         elif guide is not None or not isinstance(graph, NonlocalGraph):

@@ -7,8 +7,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from proxtorch._checks import NONNEGATIVE, Number, check_choice
+from proxtorch._context import is_readable
+from proxtorch._warnings import warn
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.models._noise import Law, estimate_noise, has_operator
+from proxtorch.linops import Convolution
+from proxtorch.models._noise import Law, has_operator, median_detail
 from proxtorch.models._restoration.observation import Observation
 
 # Each pair (a, p) means a·(σ/0.1)^p; the first is for denoising, and the second behind a blur.
@@ -22,6 +25,7 @@ _LAWS = {
 }
 # Half an 8-bit level.
 _LEAST_NOISE = 0.002
+_NEGLIGIBLE = 0.01
 _BLACK, _MID_GREY = 0.05, 0.5
 
 
@@ -51,8 +55,24 @@ def noise_level(seen: Observation, known: Number | None) -> Tensor:
     elif min(seen.z.shape[2:]) < 2 or len(seen.z) == 0:
         level = seen.z.new_zeros(1)
     else:
-        level = estimate_noise(seen.z, seen.known).nan_to_num(0)
+        level = median_detail(seen.z, seen.known).nan_to_num(0)
     return (level / seen.unit.flatten()).clamp_min(_LEAST_NOISE)
+
+
+def warn_if_negative(seen: Observation, penalty: str) -> None:
+    """Where z goes further below 0 than the noise on a black ground would take it."""
+    is_an_image = seen.operator is None or isinstance(seen.operator, Convolution)
+    if not (is_an_image and is_readable(seen.z) and min(seen.z.shape[2:]) > 1):
+        return
+    z = seen.filled.detach()
+    if len(z) == 0 or z.min() >= 0:
+        return
+    excess = (-z).relu().flatten(1).mean(1) - median_detail(seen.z.detach(), seen.known)
+    if (excess > _NEGLIGIBLE * z.abs().flatten(1).mean(1)).any():
+        warn(
+            f"penalty {penalty!r} keeps the result non-negative, so z's negative values become 0; "
+            "add an offset to z, or use penalty='l2'"
+        )
 
 
 def equalizer(seen: Observation, penalty: str) -> Number:

@@ -1,0 +1,1 @@
+"""Measuring the noise of cameras and instruments from one image."""
