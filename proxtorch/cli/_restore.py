@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from proxtorch.cli._workpiece import Workpiece
     from unrolled import LearnedDenoiser
 
-_MODELS = ("tv", "nltv", "learned")
+_MODELS = ("tv", "tgv", "nltv", "learned")
+# TGV's beta over its lam, as in its `for_noise`.
+_BEND_OVER_JUMP = 2.5
 
 
 def restore(
@@ -46,7 +48,7 @@ def restore(
     data_term: Annotated[
         str | None,
         typer.Option(
-            help="For tv, the noise: gaussian, poisson, or l1 for impulses.",
+            help="For tv and tgv, the noise: gaussian, poisson, or l1 for impulses.",
             show_default="gaussian",
         ),
     ] = None,
@@ -61,7 +63,7 @@ def restore(
         int | None, typer.Option(min=0, help="Steps to take.", show_default="until converged")
     ] = None,
     volume: Annotated[
-        bool, typer.Option("--volume", help="For tv: solve a stack as one volume.")
+        bool, typer.Option("--volume", help="For tv and tgv: solve a stack as one volume.")
     ] = False,
     spacing: Annotated[
         str | None,
@@ -78,10 +80,10 @@ def restore(
         refuse("does not go with learned or saved weights", **options)
     if not volume:
         refuse("needs --volume", spacing=spacing)
-    elif model in (None, "tv"):
+    elif model in (None, "tv", "tgv"):
         refuse("does not go with --volume", blur=blur)
     else:
-        raise ValueError("--volume needs --model tv")
+        raise ValueError("--volume needs --model tv or tgv")
     if weights is not None:
         refuse("does not go with --weights", spacing=spacing)
     check_weights_input(weights)
@@ -143,7 +145,7 @@ class _Recipe:
         if self.model != "nltv":
             refuse("needs --model nltv", penalty=self.penalty)
         elif self.data_term not in (None, "gaussian"):
-            raise ValueError("--data-term needs --model tv; nltv is for Gaussian noise")
+            raise ValueError("--data-term needs --model tv or tgv; nltv is for Gaussian noise")
         self._layer(0.1, 1.0, None)
 
     def prepare(self, piece: "Workpiece", spacing: Spacing | None) -> "NLTV | TotalVariation":
@@ -156,22 +158,25 @@ class _Recipe:
         return self._layer(noise, piece.stack.mean().item(), spacing)
 
     def _layer(self, noise: float, mean: float, spacing: Spacing | None) -> "NLTV | TotalVariation":
-        from proxtorch import NLTV, TotalVariation
+        from proxtorch import NLTV, TGV, TotalVariation
 
         options, term = dict(self.blurring), self.data_term or "gaussian"
         if self.model == "nltv":
             options |= {} if self.lam is None else {"lam": self.lam}
             return NLTV.for_noise(noise, penalty=self.penalty or "kl", **options)
+        kind = TGV if self.model == "tgv" else TotalVariation
         if term == "l1":
             lam = 0.1 if self.blurring else 0.7
         else:
-            lam = TotalVariation.for_noise(noise, **options).lam.item()
+            lam = kind.for_noise(noise, **options).lam.item()
             # Near z, the Poisson term is the Gaussian one divided by z.
             lam /= max(mean, 1e-3) if term == "poisson" else 1
         if spacing is not None:
             lam, options = lam * weight_factor(spacing), {"dims": 3, "spacing": spacing}
         lam = lam if self.lam is None else self.lam
-        return TotalVariation(lam, scale_by_channels=True, data_term=term, **options)
+        if kind is TGV:
+            options["beta"] = _BEND_OVER_JUMP * lam
+        return kind(lam, scale_by_channels=True, data_term=term, **options)
 
 
 def _denoise(
@@ -215,8 +220,8 @@ def _solve(
 
 
 def _saved_model(source: Path | str, model: str | None, device: "torch.device") -> Any:
-    from proxtorch import NLTV, TotalVariation
+    from proxtorch import NLTV, TGV, TotalVariation
     from unrolled import LearnedDenoiser
 
-    kinds = dict(zip(_MODELS, (TotalVariation, NLTV, LearnedDenoiser), strict=True))
+    kinds = dict(zip(_MODELS, (TotalVariation, TGV, NLTV, LearnedDenoiser), strict=True))
     return load_as(source, device, *([kinds[model]] if model else kinds.values()))

@@ -17,7 +17,7 @@ from proxtorch.cli._progress import progress_bar
 if TYPE_CHECKING:
     from torch import nn
 
-_MODELS = ("mumford-shah", "tv", "nltv")
+_MODELS = ("mumford-shah", "tv", "tgv", "nltv")
 # A search's length is not known ahead, so each trial fills this share of what is left of the bar.
 _SHARE_A_TRIAL = 0.1
 
@@ -92,12 +92,12 @@ def _for_images(
     check_option("--model", model := model or _MODELS[0], _MODELS)
     if model != "mumford-shah" or clean is not None:
         refuse("needs --model mumford-shah, and no --clean", contours=contours)
-    if model == "tv":
-        refuse("is not for --model tv", penalty=penalty)
+    if model in ("tv", "tgv"):
+        refuse(f"is not for --model {model}", penalty=penalty)
     given, wanted = Picture(source), Picture(path) if (path := clean or contours) else None
     holes = None if mask is None else Picture(mask)
     place = choose_device(device)
-    from proxtorch import NLTV, MumfordShah, TotalVariation
+    from proxtorch import NLTV, TGV, MumfordShah, TotalVariation
     from proxtorch.cli._workpiece import Workpiece
     from unrolled._training.files import as_contours
 
@@ -105,7 +105,7 @@ def _for_images(
     known = known_pixels(holes, given)
     piece = Workpiece(given, known, is_blurred=bool(blurring.options(model)))
     level = piece.noise_level(sigma)
-    kind: Any = (MumfordShah, TotalVariation, NLTV)[_MODELS.index(model)]
+    kind: Any = (MumfordShah, TotalVariation, TGV, NLTV)[_MODELS.index(model)]
     options: dict[str, Any] = {"penalty": penalty} if penalty else {}
     options |= ({"tol": 1e-3} if kind is MumfordShah else {}) | blurring.options(model)
     layer = kind.for_noise(level, **options).to(place)

@@ -97,6 +97,15 @@ def test_the_commands_say_what_noise_they_found(rng, capsys):
         assert words in said
 
 
+def test_tgv_keeps_a_ramp_smoother_than_tv(rng):
+    ramp = np.abs(np.linspace(-1, 1, 48)) * np.ones((48, 1))
+    z = (ramp + 0.05 * rng.standard_normal(ramp.shape)).astype("float32")
+    staircase = decibels(through("restore", z), ramp)
+    assert decibels(through("restore --model tgv", z), ramp) > staircase + 2
+    assert run("tune", "in.tif", "--model", "tgv", "--iterations", 60, "-o", "w.safetensors") == 0
+    assert decibels(through("restore --model tgv --weights w.safetensors", z), ramp) > staircase + 2
+
+
 def shaken(rng):
     """By a lopsided kernel, so that its direction matters, and with the true borders."""
     kernel = np.zeros((9, 9))

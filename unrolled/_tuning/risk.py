@@ -11,7 +11,7 @@ from proxtorch import MumfordShah
 from proxtorch._batch import flat, lead
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._convolution import margins
-from proxtorch.linops._fourier import filtered, power, transfer_function
+from proxtorch.linops._fourier import filtered, transfer_function
 from proxtorch.metrics import NoiseModel
 from proxtorch.models._image_model import ImageModel
 from unrolled._tuning.objectives import Objective
@@ -59,7 +59,7 @@ class Degradation(NamedTuple):
         """From an error in z towards the one in the result, which is the one that matters."""
         if not isinstance(self.operator, Convolution) or self.operator.dims != 2:
             return error
-        gains = power(transfer_function(self.operator.kernel.detach().to(error), error.shape))
+        gains = transfer_function(self.operator.kernel.detach().to(error), error.shape).abs() ** 2
         return filtered(error, (gains / gains.amax() + _FAINTEST).rsqrt())
 
 
