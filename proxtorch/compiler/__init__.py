@@ -20,6 +20,7 @@ from proxtorch.compiler._language import (
 from proxtorch.compiler._loop import Loop
 from proxtorch.compiler._pool import FRESH, Pool
 from proxtorch.compiler._region import apart, pull_back_plainly
+from proxtorch.compiler._relay import Relay
 from proxtorch.compiler._trace import Signature, Traced, can_fuse, formula_kernel, shape_of, trace
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Border",
     "Loop",
     "Pool",
+    "Relay",
     "Signature",
     "Traced",
     "Untraceable",

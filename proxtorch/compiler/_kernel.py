@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import NamedTuple, Protocol
 
@@ -81,6 +81,9 @@ class Launch(Protocol):
 
     def run(self, samples: Tensor | None = None) -> None:
         """`samples` lists the places to compute along the first axis beyond the grid."""
+
+    def starter(self) -> Callable[[], object]:
+        """What does `run()` at least cost, on this thread and for as long as no tensor moves."""
 
 
 class Backend(Hashable, Protocol):
@@ -225,6 +228,16 @@ class Kernel:
         summed, order = self._sums[k]
         total = buffer.sum(summed)
         return (total.permute(order) if order else total).reshape(result.shape).to(result.dtype)
+
+    def finishers(self, k: int, buffer: Tensor, result: Tensor) -> list[Callable[[], object]]:
+        """The calls that write what `finish` gives for a sum into a contiguous `result`."""
+        summed, order = self._sums[k]
+        total = buffer.sum(summed)
+        ordered = total.permute(order) if order else total
+        return [
+            partial(torch.sum, buffer, summed, out=total),
+            partial(result.view(ordered.shape).copy_, ordered),
+        ]
 
     def new_launch(self) -> Launch:
         return self.backend.prepare(self._alone, self.device)

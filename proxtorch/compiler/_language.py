@@ -144,11 +144,13 @@ def stage(
     like: Tensor | Sequence[int] | None = None,
     name: str | None = None,
     opaque: bool = False,
+    is_pure: bool = False,
 ) -> Tensor:
     """`function(*arguments)`. What a trace cannot follow in it, PyTorch runs between kernels.
 
     The function must close over no traced value. `like` has its result's shape, which is otherwise
-    found by a call on zeros. If it is `opaque`, no trace is tried.
+    found by a call on zeros. If it is `opaque`, no trace is tried. One that `is_pure` depends on
+    nothing but its arguments and keeps none of them, so their memory can be used again.
     """
     tape = tape_of(arguments)
     if tape is None:
@@ -169,34 +171,27 @@ def stage(
         raise Untraceable(f"it uses a {type(owner).__name__}, and {fault}")
     for x, position in zip(symbols, positions, strict=True):
         x.position = position
-    # Only the constants are kept, so that the call does not keep the tape alive.
     template = [Symbol if isinstance(x, Symbol) else x for x in arguments]
-
-    places = [k for k, x in enumerate(template) if x is Symbol]
-
-    def call(*tensors: Tensor) -> Tensor:
-        given = template.copy()
-        for place, x in zip(places, tensors, strict=True):
-            given[place] = x
-        return function(*given)
-
+    label = name or type(owner).__name__.lstrip("_")
+    call = OpaqueCall(function, template, label, fault if is_foreign else None, is_pure)
     dtype = symbols[0].dtype
     if like is None:
         with torch.no_grad():
-            like = call(*(torch.zeros(x.shape, dtype=x.dtype, device=tape.device) for x in symbols))
+            like = call.run(
+                *(torch.zeros(x.shape, dtype=x.dtype, device=tape.device) for x in symbols)
+            )
         if not isinstance(like, Tensor):
             raise Untraceable(f"{type(owner).__name__} gives a number where {fault}")
     if isinstance(like, Tensor):
         dtype, like = like.dtype, like.shape
-    label = name or type(owner).__name__.lstrip("_")
-    tape.calls.append(OpaqueCall(call, label, fault if is_foreign else None))
+    tape.calls.append(call)
     return tape.record("opaque", symbols, len(tape.calls) - 1, like, dtype)
 
 
 @defines("matmul")
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
     like = (*a.shape[:-1], b.shape[1]) if b.ndim == 2 else None
-    return stage(torch.matmul, a, b, like=like, name="a matrix product", opaque=True)
+    return stage(torch.matmul, a, b, like=like, name="a matrix product", opaque=True, is_pure=True)
 
 
 def _is_foreign(owner: object) -> bool:

@@ -24,9 +24,20 @@ class OpaqueCall(NamedTuple):
     """A function that PyTorch runs between kernels."""
 
     function: Callable[..., Tensor]
+    #: Its arguments, with `Symbol` for each traced one, so that it does not keep the tape alive.
+    template: Sequence[object]
     name: str
     #: Why it was not traced, if it is the user's own code and might have been.
     fault: str | None
+    #: Whether it depends on nothing but its arguments, and keeps none of them.
+    is_pure: bool
+
+    def arguments(self, tensors: Sequence[Tensor]) -> list[Any]:
+        given = iter(tensors)
+        return [next(given) if x is Symbol else x for x in self.template]
+
+    def run(self, *tensors: Tensor) -> Tensor:
+        return self.function(*self.arguments(tensors))
 
 
 class Tape:

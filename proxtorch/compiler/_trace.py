@@ -67,21 +67,37 @@ class Traced:
         self._workspace = None if is_shared else Workspace(Pool(), {})
 
     @cached_property
-    def _tasks(self) -> list[Task]:
+    def tasks(self) -> list[Task]:
         return _plan(self.graph, self.device, backend_for(self.device))
 
     def uses(self, argument: int) -> bool:
         return argument in self._arguments
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether all that it depends on is known, and nothing keeps a value that it is given."""
+        return all(call.is_pure for call in self.calls)
+
+    @property
+    def may_need_gradients(self) -> bool:
+        """For anything other than its arguments."""
+        used = *self.sources, *(x for call in self.calls for x in call.template)
+        return not self.is_pure or any(isinstance(x, Tensor) and x.requires_grad for x in used)
+
     def detached(self) -> "Traced":
         sources = [x if isinstance(x, int) else x.detach() for x in self.sources]
         return Traced(self.graph, sources, self.calls, self.device)
 
-    def __call__(self, *arguments: Tensor | None) -> tuple[Tensor, ...]:
-        values, workspace = self._constants.copy(), self._workspace or Workspace(FRESH, {})
+    def given(self, *arguments: Tensor | None) -> dict[int, Tensor]:
+        """The values of the graph's inputs, by their positions."""
+        values = self._constants.copy()
         for place, k in self._arguments.items():
             values[k] = arguments[place]  # type: ignore[assignment]
-        for region, takes, gives, drops in self._tasks:
+        return values
+
+    def __call__(self, *arguments: Tensor | None) -> tuple[Tensor, ...]:
+        values, workspace = self.given(*arguments), self._workspace or Workspace(FRESH, {})
+        for region, takes, gives, drops in self.tasks:
             inputs = [values[k] for k in takes]
             results = region(inputs, workspace) if region else [self._by_torch(gives[0], inputs)]
             values.update(zip(gives, results, strict=True))
@@ -93,13 +109,13 @@ class Traced:
         node = self.graph.nodes[position]
         if node.op != "opaque":
             return evaluate(node, inputs, self.device)
-        function, name, fault = self.calls[node.setting]
+        call = self.calls[node.setting]
         if current_backend() != "fused":
-            return function(*inputs)
-        if fault is not None:
-            refuse_unfused(f"{name}, as {fault}")
+            return call.run(*inputs)
+        if call.fault is not None:
+            refuse_unfused(f"{call.name}, as {call.fault}")
         with not_forced():
-            return function(*inputs)
+            return call.run(*inputs)
 
 
 def trace(

@@ -115,6 +115,9 @@ class _Launch:
 
     def run(self, samples: Tensor | None = None) -> None:
         refuse_traced_launch()
+        self.starter(samples)()
+
+    def starter(self, samples: Tensor | None = None) -> Callable[[], object]:
         job, schedule = self._job, self._schedule
         if len(self._bound) < len(schedule.layouts):
             raise ValueError("a kernel was launched before all its tensors were bound")
@@ -126,7 +129,9 @@ class _Launch:
         job[_TASKS] = tasks = min(tasks, grids * schedule.rows)
         scratch = _scratch(tasks * schedule.scratch_bytes)
         job[_SCRATCH] = scratch.address
-        run_tasks(self._task, self._worker, job.buffer_info()[0], tasks)
+        place = job.buffer_info()[0]
+        # The default keeps alive the memory that the job refers to.
+        return lambda _=(self, scratch): run_tasks(self._task, self._worker, place, tasks)
 
 
 def _compact(x: Tensor, dims: Sequence[int | None]) -> Tensor:

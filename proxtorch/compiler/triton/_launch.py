@@ -181,6 +181,9 @@ class _Launch:
                 for start, arguments in stages[count]:
                     start(*arguments(values))
 
+    def starter(self) -> Callable[[], object]:
+        return self.run
+
 
 def _prepare(
     kernel: Kernel, values: list[Tensor | int | None], samples: int | None

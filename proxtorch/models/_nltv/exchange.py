@@ -29,16 +29,24 @@ class Edges(Protocol):
 class SeparatedSums:
     def __init__(self, edges: Edges, weights: Tensor, image: Tensor, penalty: Separated) -> None:
         self._edges, self._weights, self._penalty = edges, weights, penalty
-        self._leaving, self._reaching = self._exchange(image.new_ones(2, *image.shape))
+        self._leaving, self._reaching = self._exchange(image.new_ones(2, *image.shape), weights)
 
     def __call__(self, y: Tensor) -> Pair:
         sent, size = torch.stack(self._penalty.features(y)), self._penalty.size
-        sums = stage(self._exchange, sent, like=sent, name="the graph", opaque=True).unbind()
+        sums = stage(
+            self._exchange,
+            sent,
+            self._weights,
+            like=sent,
+            name="the graph",
+            opaque=True,
+            is_pure=True,
+        ).unbind()
         return self._penalty.combine(y, self._leaving, *sums[:size], self._reaching, *sums[size:])
 
-    def _exchange(self, features: Tensor) -> Tensor:
+    def _exchange(self, features: Tensor, weights: Tensor) -> Tensor:
         planes = features.flatten(-2).unflatten(0, (2, -1))
-        return _Exchange.apply(self._edges, planes, self._weights).reshape(features.shape)
+        return _Exchange.apply(self._edges, planes, weights).reshape(features.shape)
 
 
 class _Exchange(torch.autograd.Function):

@@ -10,11 +10,14 @@ from torch import Tensor
 from proxtorch._backend import current_backend, not_forced, refuse_unfused
 from proxtorch._context import is_hollow, stepping
 from proxtorch._gate import obstacle
-from proxtorch.compiler import Loop, Signature, Traced, Untraceable, can_fuse, trace
+from proxtorch.compiler import Loop, Relay, Signature, Traced, Untraceable, can_fuse, trace
 from proxtorch.kernels._fused import OneByOne
 from proxtorch.solvers._driver.iteration import Iteration, State
 
 Fused = Loop | OneByOne
+
+# Fewer steps would not repay setting up a relay.
+_FEWEST_RELAYED = 4
 
 
 class Compiled:
@@ -25,6 +28,8 @@ class Compiled:
         #: Whole steps on the driver's own buffers, if nothing lies between their parts.
         self.fused: Fused | None = None
         self._looks = 0
+        self._relay: Relay | None = None
+        self._may_relay = True
         self._step: Traced | None = None
         self._measures: dict[object, Traced | None] = {}
         fault = f"no kernel has passed its trial for {state[0].dtype} on {state[0].device}"
@@ -54,6 +59,22 @@ class Compiled:
                 return self.iteration.step(state, k)
             number = state[0].new_full((), k) if self._step.uses(len(state)) else None
             return self._step(*state, number)
+
+    def leap(self, state: State, steps: range) -> State | None:
+        """The state after these steps without gradients, if that is quicker than one by one."""
+        if self._step is None or len(steps) < _FEWEST_RELAYED:
+            return None
+        with nullcontext() if state[0].is_cpu else stepping():
+            if self._may_relay and self._relay is None:
+                self._relay = Relay.of(self._step, state)
+                self._may_relay = self._relay is not None
+            return self._relay and self._relay.advance(state, steps)
+
+    def may_need_gradients(self) -> bool:
+        """For anything other than the state."""
+        if self.fused is not None:
+            return any(x.requires_grad for x in self.fused.inputs)
+        return self._step is None or self._step.may_need_gradients
 
     def frozen(self) -> "Compiled":
         """A copy whose kernels give no gradients but the state's."""

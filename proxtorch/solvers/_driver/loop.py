@@ -39,7 +39,10 @@ class Stepper:
             )
         else:
             following = self._unless_stopped(self.compiled.step(self.state, self.steps))
-        self.previous, self.state = self.state, following
+        return self._arrive(following, count)
+
+    def _arrive(self, state: State, count: int) -> Progress:
+        self.previous, self.state = self.state, state
         self.steps += count
         return self.progress()
 
@@ -48,6 +51,9 @@ class Stepper:
         fused, reported = self.compiled.fused, None
         depth = 1 if fused is None or callback is not None else fused.depth()
         leaps_end = steps if is_last or self.iteration.certifies else steps - 1
+        leap = range(self.steps, leaps_end if fused is None and callback is None else 0)
+        if following := self.compiled.leap(self.state, leap):
+            self._arrive(self._unless_stopped(following), len(leap))
         while self.steps < steps:
             left = max(leaps_end - self.steps, 1)
             reported = self.advance(math.ceil(left / math.ceil(left / depth)))

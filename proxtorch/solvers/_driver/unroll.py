@@ -30,7 +30,7 @@ def unroll(
         return tuple(part.clone() for part in start)
     compiled = Compiled(iteration, start)
     fused, numbers = compiled.fused, range(first, first + steps)
-    tracked = fused is None or any(x.requires_grad for x in (*start, *fused.inputs))
+    tracked = compiled.may_need_gradients() or any(x.requires_grad for x in start)
     # Tangents are carried even where gradients are off.
     if not ((tracked and torch.is_grad_enabled()) or is_forward_mode()):
         return run_fixed(Stepper(compiled, start, first), steps, callback)
