@@ -21,7 +21,15 @@ from proxtorch.compiler._loop import Loop
 from proxtorch.compiler._pool import FRESH, Pool
 from proxtorch.compiler._region import apart, pull_back_plainly
 from proxtorch.compiler._relay import Relay
-from proxtorch.compiler._trace import Signature, Traced, can_fuse, formula_kernel, shape_of, trace
+from proxtorch.compiler._trace import (
+    Signature,
+    Traced,
+    can_fuse,
+    formula_kernel,
+    run_flat,
+    shape_of,
+    trace,
+)
 
 __all__ = [
     "FRESH",
@@ -41,6 +49,7 @@ __all__ = [
     "prefix_sums",
     "pull_back_plainly",
     "repeat",
+    "run_flat",
     "shape_of",
     "shift",
     "stage",

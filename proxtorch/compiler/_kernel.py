@@ -196,7 +196,7 @@ class Kernel:
         has_middle = space.axes[MIDDLE] is not None
         self.program = Program((*operands, *temporaries), tuple(stages), has_middle)
         count = len(operands)
-        self._alone = Chain((Link(self, tuple(range(count))),), count)
+        self.alone = Chain((Link(self, tuple(range(count))),), count)
 
     def _layout(self, node: Node, axes: Axes) -> Layout:
         planes = tuple(d for d, n in enumerate(node.shape) if n > 1 and axes[d] is None)
@@ -240,7 +240,7 @@ class Kernel:
         ]
 
     def new_launch(self) -> Launch:
-        return self.backend.prepare(self._alone, self.device)
+        return self.backend.prepare(self.alone, self.device)
 
     def run(self, launch: Launch, pool: Pool) -> list[Tensor]:
         """The results of a launch whose sources are bound."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from proxtorch._context import stepping
 from proxtorch._gate import obstacle
 from proxtorch.compiler._graph import REAL_TYPES, Graph, Untraceable, excerpt
 from proxtorch.compiler._interpret import evaluate
-from proxtorch.compiler._kernel import backend_for, has_backend
+from proxtorch.compiler._kernel import Kernel, backend_for, has_backend
 from proxtorch.compiler._language import is_traced
 from proxtorch.compiler._plan import Task, plan
 from proxtorch.compiler._pool import FRESH, Pool
@@ -174,6 +174,37 @@ def _formula(
         return trace(
             lambda *given: function(*given, *constants), signatures, device, is_formula=True
         )
+
+
+def run_flat(
+    function: Callable[..., Tensor | Sequence[Tensor]], x: Tensor, numbers: Sequence[float]
+) -> Tensor | None:
+    """An elementwise function of x and numbers, without gradients and on this thread alone.
+
+    It is None unless x is contiguous on the CPU, and may go to a kernel.
+    """
+    if obstacle(x) or not (x.is_cpu and x.dtype in REAL_TYPES and x.is_contiguous()):
+        return None
+    kernel = _flat(function, x.dtype, len(numbers))
+    return kernel and kernel(x, numbers)
+
+
+@cache
+def _flat(
+    function: Callable[..., Tensor | Sequence[Tensor]], dtype: torch.dtype, count: int
+) -> Callable[[Tensor, Sequence[float]], Tensor] | None:
+    device, row, number = torch.device("cpu"), (1, 1, _SMALL), (1, 1, 1)
+    if not has_backend(device):
+        return None
+    from proxtorch.compiler.cpu._flat import Flat
+
+    signatures = Signature(row, dtype), *[Signature(number, dtype)] * count
+    traced = _formula(function, signatures, (), device, backend_for(device))
+    ((region, takes, _, _),) = traced.tasks
+    assert region is not None
+    assert isinstance(region.kernel, Kernel)
+    places = {k: place for place, k in traced._arguments.items()}
+    return Flat(region.kernel, [places[k] for k in takes])
 
 
 def shape_of(function: Callable[[Tensor], Tensor], x: Tensor) -> torch.Size:

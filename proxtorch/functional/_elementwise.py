@@ -1,7 +1,7 @@
 """Operators that act on each element alone.
 
-Each formula is written once, in plain PyTorch. The compiler traces it into a kernel of its own for
-a large tensor, and into the kernel of any solver's step that uses it.
+Each formula is written once, in plain PyTorch. The compiler traces it into a kernel of its own,
+and into the kernel of any solver's step that uses it.
 """
 
 import math
@@ -15,21 +15,21 @@ from proxtorch._autodiff import gradient
 from proxtorch._backend import current_backend, refuse_unfused
 from proxtorch._context import is_hollow, widened
 from proxtorch._gate import obstacle
-from proxtorch.compiler import can_fuse, formula_kernel, is_traced
+from proxtorch.compiler import can_fuse, formula_kernel, is_traced, run_flat
 from proxtorch.functional._operator import (
     Operator,
     Parameter,
     cast_like,
     collect,
     constant,
-    plain_numbers,
     prepare,
+    valid_numbers,
 )
 from proxtorch.kernels._pointwise import nonzero
 
 Tensors = tuple[Tensor, ...]
 
-# Below this size a closed form is too quick to be worth compiling.
+# Below this size, a closed form is not worth tracing for each shape, nor sharing among threads.
 _FUSED_FROM = 1 << 16
 # The kernel counts a row's places in 32 bits.
 _FUSED_BELOW = 1 << 30
@@ -48,9 +48,18 @@ def power(base: Tensor, exponent: Tensor) -> Tensor:
 
 
 def untracked_numbers(x: Tensor, parameters: Mapping[str, Parameter]) -> list[float] | None:
-    """`plain_numbers`, if the call also needs no gradient and may be computed in any way."""
-    numbers = plain_numbers(x, parameters)
-    return None if numbers is None or x.requires_grad or current_backend() != "auto" else numbers
+    """`valid_numbers`, if the call needs no gradient and may be computed in any way."""
+    if torch.compiler.is_dynamo_compiling() or type(x) is not Tensor or x.requires_grad:
+        return None
+    return valid_numbers(parameters) if current_backend() == "auto" else None
+
+
+def call_composed(function: Callable[..., Tensor], x: Tensor, **parameters: Parameter) -> Tensor:
+    """`Elementwise.call`, for a function of tensors that is made of such operators."""
+    numbers = untracked_numbers(x, parameters)
+    if numbers and x.numel() < _FUSED_FROM and (u := run_flat(function, x, numbers)) is not None:
+        return u
+    return cast_like(function(*prepare({"x": x}, parameters)), x)
 
 
 class Elementwise(Operator):
@@ -118,10 +127,12 @@ class Elementwise(Operator):
     @classmethod
     def call(cls, x: Tensor, **parameters: Parameter) -> Tensor:
         numbers = untracked_numbers(x, parameters)
-        if numbers is None or cls.iterative or cls.delicate or x.numel() >= _FUSED_FROM:
+        is_small = numbers and x.numel() < (_ROW if cls.iterative else _FUSED_FROM)
+        if not (numbers and is_small) or (u := run_flat(cls._results, x, numbers)) is None:
             return cast_like(cls.run(*prepare({"x": x}, parameters)), x)
-        inputs = x, *(constant(number, x.dtype, 0) for number in numbers)
-        return cls.keep_in_domain(cls.formula(*inputs), *inputs)
+        if cls.keep_in_domain is Elementwise.keep_in_domain:
+            return u
+        return cls.keep_in_domain(u, x, *(constant(number, x.dtype, 0) for number in numbers))
 
     @classmethod
     def _results(cls, *inputs: Tensor) -> Tensors:

@@ -54,10 +54,14 @@ def spread(x: Tensor, *parameters: Tensor) -> Tensor:
 
 def to_rows(x: Tensor, dims: Dims) -> Tensor:
     """The groups along one last dimension."""
+    if dims == (-1,):
+        return x
     return x.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
 
 
 def from_rows(rows: Tensor, dims: Dims, like: Tensor) -> Tensor:
+    if dims == (-1,):
+        return rows
     sizes = [like.shape[d] for d in dims]
     sizes = sizes if math.prod(sizes) == rows.shape[-1] else [1] * len(dims)
     return rows.reshape(*rows.shape[:-1], *sizes).movedim(tuple(range(-len(dims), 0)), dims)

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from proxtorch._checks import NEGATIVE, NONNEGATIVE, POSITIVE, Number
-from proxtorch.functional._elementwise import Elementwise, Tensors
-from proxtorch.functional._operator import cast_like, prepare
+from proxtorch.functional._elementwise import Elementwise, Tensors, call_composed
 from proxtorch.functional._roots import implicit_partials
 from proxtorch.functional._sets import project_box
 from proxtorch.kernels._pointwise import nonzero, positive_root
@@ -65,6 +64,10 @@ def prox_log_barrier(x: Tensor, gamma: Number) -> Tensor:
     return _LogBarrier.call(x, gamma=(gamma, NONNEGATIVE))
 
 
+def _gamma(x: Tensor, gamma: Tensor, kappa: Tensor, omega: Tensor) -> Tensor:
+    return _LogBarrier.run(x - gamma * omega, gamma * kappa)
+
+
 def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor:
     """Prox of −kappa·log u + omega·u, from the gamma density.
 
@@ -78,15 +81,17 @@ def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor
         >>> F.prox_gamma(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0, omega=1.0)
         tensor([0.3508, 0.8828, 2.8508])
     """
-    y, step, shape, rate = prepare(
-        {"x": x},
-        {
-            "gamma": (gamma, NONNEGATIVE),
-            "kappa": (kappa, NONNEGATIVE),
-            "omega": (omega, NONNEGATIVE),
-        },
+    return call_composed(
+        _gamma,
+        x,
+        gamma=(gamma, NONNEGATIVE),
+        kappa=(kappa, NONNEGATIVE),
+        omega=(omega, NONNEGATIVE),
     )
-    return cast_like(_LogBarrier.run(y - step * rate, step * shape), x)
+
+
+def _chi(x: Tensor, gamma: Tensor, kappa: Tensor) -> Tensor:
+    return _LogBarrier.run(x / (1 + gamma), gamma * kappa / (1 + gamma))
 
 
 def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
@@ -101,10 +106,7 @@ def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
         >>> F.prox_chi(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0)
         tensor([0.3874, 0.9041, 2.2910])
     """
-    y, step, shape = prepare(
-        {"x": x}, {"gamma": (gamma, NONNEGATIVE), "kappa": (kappa, NONNEGATIVE)}
-    )
-    return cast_like(_LogBarrier.run(y / (1 + step), step * shape / (1 + step)), x)
+    return call_composed(_chi, x, gamma=(gamma, NONNEGATIVE), kappa=(kappa, NONNEGATIVE))
 
 
 def prox_uniform(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tensor:

@@ -1,5 +1,6 @@
 """What every operator shares: saving, broadcasting, `vmap`, and preparing its arguments."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NoReturn, overload
@@ -33,6 +34,7 @@ Parameter = tuple[Number, Range | None]
 #: For a second input, in which a NaN passes through as it does in x.
 ANY = None
 _WORKING_TYPES = torch.float32, torch.float64
+_LARGEST_FLOAT32 = torch.finfo(torch.float32).max
 
 
 class Operator(torch.autograd.Function):
@@ -172,18 +174,23 @@ def aligned(named: dict[str, Tensor], own: int = 0) -> list[Tensor]:
     return [x if x.ndim == rank else x.reshape(shape) for x, shape in pairs]
 
 
-def plain_numbers(x: Tensor, parameters: Mapping[str, Parameter]) -> list[float] | None:
-    """The parameters, if they are valid Python numbers and x needs neither a cast nor a check.
+def is_plain(x: Tensor) -> bool:
+    """Whether x needs neither a cast nor a check."""
+    if torch.compiler.is_dynamo_compiling() or type(x) is not Tensor:
+        return False
+    return not obstacle(x) and x.is_cpu and x.dtype in _WORKING_TYPES
+
+
+def valid_numbers(parameters: Mapping[str, Parameter]) -> list[float] | None:
+    """The parameters, if they are all valid Python numbers.
 
     On a small tensor the general way to prepare a call takes longer than the operator does.
     """
-    if torch.compiler.is_dynamo_compiling():
-        return None
-    if type(x) is not Tensor or obstacle(x) or not x.is_cpu or x.dtype not in _WORKING_TYPES:
-        return None
     numbers = []
     for value, allowed in parameters.values():
         if not isinstance(value, float | int) or (allowed is not None and value not in allowed):
+            return None
+        if _LARGEST_FLOAT32 < abs(value) < math.inf:
             return None
         numbers.append(value)
     return numbers
@@ -201,7 +208,12 @@ def prepare(
 ) -> list[Tensor]:
     """Inputs, then parameters: checked, at one rank, and in the working dtype or `wide`."""
     first = next(iter(inputs.values()))
-    if len(inputs) == 1 and not wide and (numbers := plain_numbers(first, parameters)) is not None:
+    if (
+        len(inputs) == 1
+        and not wide
+        and is_plain(first)
+        and (numbers := valid_numbers(parameters)) is not None
+    ):
         return [first, *(constant(number, first.dtype, first.ndim) for number in numbers)]
     for name, x in inputs.items():
         check_floating(name, x)

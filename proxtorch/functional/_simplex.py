@@ -56,6 +56,8 @@ class _L1Ball(Operator):
 
     @staticmethod
     def forward(x: Tensor, radius: Tensor) -> Tensor:
+        if not is_traced(x, radius) and (kernels := find_kernels("simplex", x, radius)):
+            return kernels.project(spread(x, radius), radius, is_ball=True)
         size = x.abs()
         inside = size.sum(-1, keepdim=True) <= radius
         return torch.where(inside, x, _project(size, radius).copysign(x))

@@ -4,13 +4,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range
-from proxtorch.functional._elementwise import Elementwise, Tensors, indicator, untracked_numbers
+from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
+from proxtorch.functional._elementwise import (
+    Elementwise,
+    Tensors,
+    call_composed,
+    indicator,
+    untracked_numbers,
+)
 from proxtorch.functional._groups import via_real
 from proxtorch.functional._norms import prox_group_l2
-from proxtorch.functional._operator import as_parameter, cast_like, interval, prepare
-
-_SOFTSHRINK_TAKES = Range("a float32", 0, torch.finfo(torch.float32).max, with_low=True)
+from proxtorch.functional._operator import as_parameter, interval, is_plain
 
 
 class _L1(Elementwise):
@@ -34,12 +38,16 @@ def prox_l1(x: Tensor, gamma: Number) -> Tensor:
         >>> F.prox_l1(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([-1.5000,  0.0000,  2.5000])
     """
-    if numbers := untracked_numbers(x, {"gamma": (gamma, _SOFTSHRINK_TAKES)}):
+    if (numbers := untracked_numbers(x, {"gamma": (gamma, NONNEGATIVE)})) and is_plain(x):
         return softshrink(x, numbers[0])
     if isinstance(x, Tensor) and x.is_complex():
         weight = as_parameter("gamma", (gamma, NONNEGATIVE), x)[..., None]
         return via_real(lambda pairs: prox_group_l2(pairs, weight), x)
     return _L1.call(x, gamma=(gamma, NONNEGATIVE))
+
+
+def _elastic_net(x: Tensor, gamma: Tensor, ridge: Tensor) -> Tensor:
+    return _L1.run(x, gamma) / (1 + gamma * ridge)
 
 
 def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
@@ -54,10 +62,7 @@ def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
         >>> F.prox_elastic_net(torch.tensor([-2.0, 0.25, 3.0]), 0.5, ridge=1.0)
         tensor([-1.0000,  0.0000,  1.6667])
     """
-    y, step, weight = prepare(
-        {"x": x}, {"gamma": (gamma, NONNEGATIVE), "ridge": (ridge, NONNEGATIVE)}
-    )
-    return cast_like(_L1.run(y, step) / (1 + step * weight), x)
+    return call_composed(_elastic_net, x, gamma=(gamma, NONNEGATIVE), ridge=(ridge, NONNEGATIVE))
 
 
 def scaled_bound(gamma: Tensor, bound: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import proxtorch
 from proxtorch import linops as L
 from proxtorch import solvers as S
 from proxtorch import terms as T
-from proxtorch.compiler import trace
+from proxtorch.compiler import Relay, trace
 from proxtorch.compiler.cpu import _machine
 from proxtorch.functional._elementwise import Elementwise
 
@@ -201,6 +201,34 @@ def test_what_lies_between_opaque_stages_is_fused():
 
     inputs = torch.rand(3, 40), torch.rand(40, 45), torch.tensor(0.1)
     assert_fused_matches_plain(solve, [x.double() for x in inputs])
+
+
+@pytest.mark.parametrize("solver", [S.ForwardBackward, S.FISTA, S.ChambollePock])
+@pytest.mark.parametrize("stop", [{"iterations": 7}, {"iterations": 12}, {"tol": 1e-3}])
+def test_steps_around_a_matrix_are_repeated_on_the_same_buffers(solver, stop, monkeypatch):
+    leaps, advance = [], Relay.advance
+    monkeypatch.setattr(Relay, "advance", lambda *x: (leaps.append(x[2]), advance(*x))[1])
+    matrix, z = torch.randn(9, 5).double(), torch.randn(3, 9).double()
+    z[0] = 0  # It stops before the others do.
+    layer = solver(T.SquaredError(T.INPUT) @ L.Matrix(matrix) + T.L1(0.3), **stop)
+    start = torch.zeros(3, 5).double()
+    with proxtorch.backend("torch"):
+        expected = layer.solve(z, start=start)
+    with proxtorch.backend("fused"):
+        found = layer.solve(z, start=start)
+    assert leaps
+    assert not start.any()
+    assert_close(found.state, expected.state)
+    assert_close(found.iterations, expected.iterations)
+
+
+def test_a_matrix_alone_gets_its_gradient():
+    def solve(matrix):
+        objective = T.SquaredError(T.INPUT) @ L.Matrix(matrix) + T.L1(0.3)
+        return S.ForwardBackward(objective, step=0.02, iterations=6)(z, start=z[:, :5])
+
+    z = torch.randn(3, 9).double()
+    assert_fused_matches_plain(solve, [torch.rand(9, 5).double()])
 
 
 def test_a_new_prox_is_written_once():

@@ -72,7 +72,7 @@ def prepare(chain: Chain, device: torch.device) -> "_Launch":
 
 
 @cache
-def _driver(target: _machine.Target) -> tuple[Callable[[int, int], None], int]:
+def driver(target: _machine.Target) -> tuple[Callable[[int, int], None], int]:
     runtime = openmp()
     worker = [write_worker(runtime.thread_number, runtime.thread_count)] if runtime else []
     found = _machine.addresses([write_task(), *worker], target)
@@ -89,7 +89,7 @@ class _Bound(NamedTuple):
 class _Launch:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._job = schedule, schedule.job[:]
-        self._task, self._worker = _driver(_machine.host())
+        self._task, self._worker = driver(_machine.host())
         #: The slots whose strides are no longer those of a contiguous tensor.
         self._strided: set[int] = set()
         self._bound: dict[int, _Bound] = {}
