@@ -99,8 +99,18 @@ def _share(
     inner = in_rule | in_loop
     holders: dict[int, list[int]] = {}
 
+    def can_store(k: int) -> bool:
+        return k in holders and k not in known and costs[k] > _WORTH_STORING and k not in inner
+
+    def follows_cheaply(k: int) -> bool:
+        """From one value, which is better stored in its place, as others may follow from it too."""
+        large = [j for j in set(nodes[k].operands) if costs[j]]
+        if len(large) != 1 or weight(nodes[k].op) > 1 or nodes[large[0]].shape != nodes[k].shape:
+            return False
+        return large[0] in known or can_store(large[0])
+
     def needs(k: int) -> Sequence[int]:
-        if k in holders and k not in known and costs[k] > _WORTH_STORING and k not in inner:
+        if can_store(k) and not follows_cheaply(k):
             holders[k].append(k)
             known.add(k)
         return () if k in known else nodes[k].operands

@@ -7,6 +7,8 @@ however many steps a chain has, it reads and writes the image once.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 from proxtorch.compiler._kernel import Chain
@@ -65,7 +67,8 @@ def find_lags(chain: Chain) -> Lags:
         for operand in {store.access.operand for store in use.program.stages[use.number].stores}:
             if (buffer := use.buffers[operand]) >= chain.bound:
                 writers[buffer].add(k)
-                contents[buffer] = use.program.operands[operand]._replace(is_strided=False)
+                dtype, planes, _, _ = use.program.operands[operand]
+                contents[buffer] = Operand(dtype, planes)
     reads: dict[int, list[_Touch]] = defaultdict(list)
     wraps = False
     for k, use in reversed(list(enumerate(uses))):
@@ -92,8 +95,24 @@ def _uses(chain: Chain) -> Iterator[Use]:
     count = max(chain.bound, *(slot + 1 for link in chain.links for slot in link.slots))
     for kernel, slots in chain.links:
         program = kernel.program
-        temporaries = range(count, count := count + len(program.operands) - len(slots))
-        yield from (Use(program, k, (*slots, *temporaries)) for k in range(len(program.stages)))
+        buffers = [*slots, *range(count, count := count + len(program.operands) - len(slots))]
+        for temporary, target in _twins(program, len(slots)):
+            if slots[target] >= chain.bound:
+                buffers[temporary] = slots[target]
+        yield from (Use(program, k, tuple(buffers)) for k in range(len(program.stages)))
+
+
+@cache
+def _twins(program: Program, given: int) -> list[tuple[int, int]]:
+    """Each temporary that holds just what a target does, and so can share that one's ring."""
+    stored = defaultdict(set)
+    for number, stage in enumerate(program.stages):
+        for (operand, plane, _), line, adds in stage.stores:
+            stored[operand].add((number, plane, line, adds))
+    pairs = product(range(given, len(program.operands)), range(given))
+    return [
+        (temporary, target) for temporary, target in pairs if stored[temporary] == stored[target]
+    ]
 
 
 def _ring_for(contents: Operand, first: _Touch, rings: Sequence[Ring]) -> Ring | None:

@@ -1,5 +1,6 @@
 """Where a stage's operands lie, and loading and storing vectors of them."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -211,6 +212,17 @@ class Memory:
         how = "scatter" if places.type.lanes else "store"
         name = f"llvm.masked.{how}.{value.type.mangled}.{pointers.type.mangled}"
         self.code.call(None, name, value, pointers, one, mask)
+
+    def store_at_border(self, stores: Sequence[tuple[Store, Value]], at: Columns) -> None:
+        """A whole vector takes no mask, as a masked store is slow on AMD's processors."""
+
+        def store_all(columns: Columns) -> tuple[()]:
+            for store, value in stores:
+                self.store(store, value, columns)
+            return ()
+
+        is_whole = at.first + self.lanes <= self.sizes[LANES]
+        self.code.either(is_whole, lambda: store_all(Columns(at.first)), lambda: store_all(at))
 
     def store_sum(self, store: Store, lanes: Value, is_of_line: bool) -> None:
         """The sum of the lanes, for the line in hand or else for the whole row."""

@@ -133,15 +133,19 @@ class _StageWriter:
         at, values = self.memory.columns(first ^ self.zero, is_inner), self.spread.copy()
         if is_inner:
             values |= dict.fromkeys(self.tests, self.code.constant(self._type(torch.bool), 1))
-        added = dict(zip(self.sums, totals, strict=True))
+        added, at_border = dict(zip(self.sums, totals, strict=True)), []
         for store in self.stores:
             value = self._value(store.line, values, at)
             if store in added:
                 added[store] += value if at.valid is None else at.valid.select(value, 0)
-            else:
+            elif is_inner:
                 for k in self._overwritten(store):
                     self._value(k, values, at)
                 self.memory.store(store, value, at)
+            else:
+                at_border.append((store, value))
+        if at_border:
+            self.memory.store_at_border(at_border, at)
         return list(added.values())
 
     def _overwritten(self, store: Store) -> Iterator[int]:

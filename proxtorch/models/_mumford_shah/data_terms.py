@@ -23,6 +23,8 @@ class Gaussian:
     def __init__(self, z: Tensor, mask: Tensor | None) -> None:
         self.z = z
         self.mask = 1.0 if mask is None else mask
+        #: Whether it is ½‖u − z‖² itself.
+        self.is_plain = type(self) is Gaussian and mask is None
 
     def misfit(self, u: Tensor) -> Tensor:
         return (u - self.z).square() / 2

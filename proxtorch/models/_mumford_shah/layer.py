@@ -14,13 +14,12 @@ from proxtorch.models._image_model import ImageModel, narrowed
 from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed
 from proxtorch.models._mumford_shah.data_terms import DATA_TERMS, make_data_term
 from proxtorch.models._mumford_shah.penalties import PENALTIES
-from proxtorch.models._mumford_shah.problem import EdgeDescent, MumfordShahProblem
+from proxtorch.models._mumford_shah.problem import EdgeDescent, LinearisedEdges, MumfordShahProblem
 from proxtorch.models._noise import Law, weights_for_noise
 from proxtorch.models._starts import fill_missing, median_3x3
 from proxtorch.models._units import contrast_unit, data_unit, with_enough_digits
 from proxtorch.solvers._driver import Callback, Iteration, Result, State
 from proxtorch.solvers._driver.solver import warm_start
-from proxtorch.solvers._two_block import PalmIteration
 
 _NOISE_LAWS = {
     "quadratic_l1": {"lam": Law(0.0174, 2.12, degree=2), "beta": Law(1.28, 0.66, degree=0)},
@@ -217,7 +216,7 @@ class MumfordShah(ImageModel):
         u, e = warm_start(init, self._cold_start(filled))
         start = u, e if init is None else e.clamp(0, 1)
         if self.solver == "palm":
-            return PalmIteration(problem), start
+            return LinearisedEdges(problem), start
         return EdgeDescent(problem), start
 
     def _frame(self, z: Tensor) -> Frame:

@@ -20,7 +20,8 @@ class Penalty(NamedTuple):
 
 
 def _excess(pull: Tensor, lam: Tensor) -> Tensor:
-    return torch.where(pull < lam, 0.0, pull - lam)
+    excess = pull - lam
+    return torch.where(excess < 0, 0.0, excess)
 
 
 def _quadratic_l1(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> Tensor:
@@ -28,7 +29,7 @@ def _quadratic_l1(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> T
     excess, corner = _excess(pull, lam), 4 * eps * stiffness
     is_quadratic = excess > corner + lam
     numerator = torch.where(is_quadratic, pull, torch.where(excess > corner, corner, excess))
-    return numerator / torch.where(is_quadratic, stiffness + lam / (2 * eps), stiffness)
+    return numerator / (stiffness + torch.where(is_quadratic, lam / (2 * eps), 0.0))
 
 
 def _l0(pull: Tensor, stiffness: Tensor, lam: Tensor, eps: float) -> Tensor:

@@ -103,13 +103,19 @@ class _UnrollFused(torch.autograd.Function):
         # The last state is not saved, which leaves the caller free to modify the output.
         ctx.save_for_backward(*tensors, *(part for mark in marks for part in mark))
         ctx.fused, ctx.stretches, ctx.backend = fused, stretches, current_backend()
+        ctx.set_materialize_grads(not isinstance(fused, Loop))
         return state
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_traced_launch()
-        fused, size, saved = ctx.fused, len(grads), ctx.saved_tensors
+        fused, size, saved = ctx.fused, len(seeds), ctx.saved_tensors
         given = saved[: size + len(fused.inputs)]
+        # One row of zeros stands for the cotangent of a part that nothing used, such as a dual.
+        grads = tuple(
+            x.new_zeros(x.shape[-1]).expand(x.shape) if g is None else g
+            for g, x in zip(seeds, given, strict=False)
+        )
         if isinstance(fused, Loop) and (torch.is_grad_enabled() or obstacle(*map(resolved, grads))):
             steps = range(ctx.stretches[0][0].start, ctx.stretches[-1][-1].stop)
             return None, None, None, *_pull_back_plainly(fused, steps, given, grads)
