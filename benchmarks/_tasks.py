@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from _images import folder, gaussian_kernel, with_noise
+from _options import DEVICE
 from torch import Tensor, nn
 
 from proxtorch import linops as L
@@ -26,7 +27,7 @@ class Task(NamedTuple):
 
 def tasks(size: int, shake: int) -> dict[str, Task]:
     """For square images of this size, with the measured kernel of this number."""
-    kernel = L.Convolution(torch.tensor(np.load(folder("levin") / f"{shake}.npy")).float())
+    kernel = _shake(shake)
     known = with_noise(torch.zeros(size, size), 1.0, seed=1) > 0.25
     return {
         "Gaussian blur, 1 % noise": Task(L.Convolution(gaussian_kernel(9, 1.6)), 0.01),
@@ -35,3 +36,17 @@ def tasks(size: int, shake: int) -> dict[str, Task]:
         "60 % of the pixels missing": Task(L.Diagonal(known), 0.01),
         "10 % noise": Task(L.Identity(), 0.1),
     }
+
+
+def restorations(size: tuple[int, ...], shakes: list[int]) -> dict[str, Task]:
+    """For images of this height and width. Each has 1 % noise."""
+    known = torch.rand(size, generator=torch.Generator().manual_seed(1), device="cpu") > 0.7
+    return {
+        **{f"camera shake {number}": Task(_shake(number), 0.01) for number in shakes},
+        "70 % of the pixels missing": Task(L.Diagonal(known.to(DEVICE)), 0.01),
+        "2× super-resolution": Task(L.Decimation(2) @ L.Convolution(gaussian_kernel(7, 1.0)), 0.01),
+    }
+
+
+def _shake(number: int) -> L.Convolution:
+    return L.Convolution(torch.tensor(np.load(folder("levin") / f"{number}.npy")).float())

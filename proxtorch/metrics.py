@@ -28,18 +28,46 @@ _WINDOW = [math.exp(-((k / 1.5) ** 2) / 2) for k in range(-5, 6)]
 
 
 def psnr(x: Tensor, reference: Tensor) -> Tensor:
-    """Peak signal-to-noise ratio in dB, for images in [0, 1]."""
+    """Peak signal-to-noise ratio in dB, for images in [0, 1].
+
+    Args:
+        x: A batch of images.
+        reference: The truth, of the same shape.
+
+    Example:
+        >>> metrics.psnr(torch.full((1, 4), 0.1), torch.zeros(1, 4))
+        tensor([20.])
+    """
     _check_pair(x, reference)
     return -10 * (x - reference).square().flatten(1).mean(1).log10()
 
 
 def snr(x: Tensor, reference: Tensor) -> Tensor:
-    """Signal-to-noise ratio in dB: 20·log10(‖reference‖ / ‖x − reference‖)."""
+    """Signal-to-noise ratio in dB: 20·log10(‖reference‖ / ‖x − reference‖).
+
+    Args:
+        x: A batch of images.
+        reference: The truth, of the same shape.
+
+    Example:
+        >>> metrics.snr(torch.full((1, 4), 2.2), torch.full((1, 4), 2.0))
+        tensor([20.])
+    """
     return psnr(x, reference) + 10 * reference.square().flatten(1).mean(1).log10()
 
 
 def ssim(x: Tensor, reference: Tensor) -> Tensor:
-    """Mean structural similarity over 11×11 Gaussian windows, for images in [0, 1]."""
+    """Mean structural similarity over 11×11 Gaussian windows, for images in [0, 1].
+
+    Args:
+        x: (B, C, H, W), of at least 11×11 pixels.
+        reference: The truth, of the same shape.
+
+    Example:
+        >>> x = torch.rand(1, 3, 16, 16)
+        >>> metrics.ssim(x, x)
+        tensor([1.])
+    """
     _check_pair(x, reference)
     if x.ndim != 4 or min(x.shape[2:]) < len(_WINDOW):
         raise ValueError(
@@ -74,7 +102,16 @@ def _local_mean(x: Tensor) -> Tensor:
 
 
 def jaccard(found: Tensor, reference: Tensor) -> Tensor:
-    """Intersection over union of two sets, where above ½ counts as in; 1 if both are empty."""
+    """Intersection over union of two sets, where above ½ counts as in; 1 if both are empty.
+
+    Args:
+        found: A batch of maps, such as edges.
+        reference: The truth, of the same shape.
+
+    Example:
+        >>> metrics.jaccard(torch.tensor([[1.0, 1.0, 0.0]]), torch.tensor([[1.0, 0.0, 0.0]]))
+        tensor([0.5000])
+    """
     _check_shapes(found, reference)
     a, b = (found > 0.5).flatten(1), (reference > 0.5).flatten(1)
     union = (a | b).sum(1)
@@ -82,7 +119,17 @@ def jaccard(found: Tensor, reference: Tensor) -> Tensor:
 
 
 def bad_pixels(disparity: Tensor, truth: Tensor, threshold: float = 2.0) -> Tensor:
-    """The percentage of pixels that are off by more than `threshold`, where `truth` is finite."""
+    """The percentage of pixels that are off by more than `threshold`, where `truth` is finite.
+
+    Args:
+        disparity: A batch of maps.
+        truth: Of the same shape, and NaN or infinite where unknown.
+        threshold: In pixels.
+
+    Example:
+        >>> metrics.bad_pixels(torch.zeros(1, 3), torch.tensor([[1.0, 3.0, torch.nan]]))
+        tensor([50.])
+    """
     _check_pair(disparity, truth)
     known = truth.isfinite()
     bad = known & ~((disparity - truth).abs() <= threshold)
@@ -90,7 +137,16 @@ def bad_pixels(disparity: Tensor, truth: Tensor, threshold: float = 2.0) -> Tens
 
 
 def disparity_error(disparity: Tensor, truth: Tensor) -> Tensor:
-    """The mean absolute error, where `truth` is finite."""
+    """The mean absolute error, where `truth` is finite.
+
+    Args:
+        disparity: A batch of maps.
+        truth: Of the same shape, and NaN or infinite where unknown.
+
+    Example:
+        >>> metrics.disparity_error(torch.zeros(1, 3), torch.tensor([[1.0, 3.0, torch.nan]]))
+        tensor([2.])
+    """
     _check_pair(disparity, truth)
     known = truth.isfinite()
     errors = (disparity - truth.masked_fill(~known, 0)).abs().masked_fill(~known, 0)

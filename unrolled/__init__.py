@@ -2,7 +2,9 @@
 
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.mumford_shah import LearnedMumfordShah
+from unrolled._networks.nltv import LearnedNLTV
 from unrolled._networks.stereo import LearnedDisparity
+from unrolled._prior.layer import LearnedPrior
 from unrolled._tuning.tune import tune
 from unrolled._unrolled import Unrolled
 from unrolled._weights import load, save
@@ -11,6 +13,8 @@ __all__ = [
     "LearnedDenoiser",
     "LearnedDisparity",
     "LearnedMumfordShah",
+    "LearnedNLTV",
+    "LearnedPrior",
     "Unrolled",
     "load",
     "save",

@@ -12,7 +12,7 @@ from proxtorch.cli._device import Device, choose_device
 from proxtorch.cli._files import Input, Output
 from proxtorch.cli._jobs import Jobs, Target
 from proxtorch.cli._models import Weights, check_option, check_weights_input, load_as, refuse
-from proxtorch.cli._noise import Sigma, level_of_older_weights
+from proxtorch.cli._noise import Sigma
 from proxtorch.cli._pictures import KeepAlpha
 from proxtorch.cli._progress import progress_bar, solver_callback
 from proxtorch.cli._volume import Spacing, parse_spacing, spacing_of, volumes_of, weight_factor
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
     from proxtorch import NLTV, TotalVariation
     from proxtorch.cli._workpiece import Workpiece
-    from unrolled import LearnedDenoiser
 
 _MODELS = ("tv", "tgv", "nltv", "learned")
 # TGV's beta over its lam, as in its `for_noise`.
@@ -74,9 +73,8 @@ def restore(
 ) -> None:
     """Denoise, deblur or fill in an image."""
     check_option("--model", model, _MODELS)
-    is_new = weights is None and model != "learned"
-    if not is_new:
-        options = {"lam": lam, "blur": blur, "data_term": data_term, "penalty": penalty}
+    if weights is not None or model == "learned":
+        options = {"lam": lam, "data_term": data_term, "penalty": penalty}
         refuse("does not go with learned or saved weights", **options)
     if not volume:
         refuse("needs --volume", spacing=spacing)
@@ -91,15 +89,20 @@ def restore(
     blurring = Blurring(blur, boundary)
     jobs = Jobs([source, mask], [Target(output)], [weights, blurring.file])
     place = choose_device(device)
+    from proxtorch.cli._networks import restore_by_network
     from proxtorch.cli._workpiece import Workpiece
 
     recipe = _Recipe(model or "tv", lam, sigma, data_term, penalty, blurring.options(model))
     shipped = cache(lambda name: _saved_model(name, "learned", place))
     saved = None if weights is None else _saved_model(weights, model, place)
     is_network = model == "learned" or hasattr(saved, "channels")
+    is_prior = hasattr(saved, "behind") or (saved is None and model == "learned")
+    if saved is not None and not is_prior:
+        refuse("does not go with these weights; tune them with it", blur=blur)
     if is_network:
-        options = {"mask": mask, "iterations": iterations, "volume": volume or None}
-        refuse("is not for the learned denoiser", **options)
+        refuse("is not for a learned model", iterations=iterations, volume=volume or None)
+        if not is_prior:
+            refuse("is not for a learned denoiser; use a prior", mask=mask)
     elif saved is None:
         recipe.check()
     else:
@@ -111,10 +114,10 @@ def restore(
     def work(pictures: list[Any], paths: list[Path]) -> None:
         (picture, holes), (path,) = pictures, paths
         known, report = known_pixels(holes, picture, volume), ""
-        piece = Workpiece(picture, known, is_blurred=blur is not None)
+        piece = Workpiece(picture, known, is_blurred=blur is not None or _is_blurred(saved))
         if is_network:
-            name = "denoiser-gray" if piece.stack.shape[1] == 1 else "denoiser-color"
-            _denoise(piece, shipped(name) if saved is None else saved, sigma, place)
+            name = "prior-gray" if piece.stack.shape[1] == 1 else "prior-color"
+            restore_by_network(piece, saved or shipped(name), sigma, recipe.blurring, place)
         else:
             layer = saved or recipe.prepare(piece, spacing_of(picture, sides) if volume else None)
             piece.lift_for(layer)
@@ -179,26 +182,6 @@ class _Recipe:
         return kind(lam, scale_by_channels=True, data_term=term, **options)
 
 
-def _denoise(
-    piece: "Workpiece", network: "LearnedDenoiser", sigma: float | None, device: "torch.device"
-) -> None:
-    if network.channels != (channels := piece.stack.shape[1]):
-        raise ValueError(
-            f"{piece.picture.path} has {channels} channels, but --weights is for {network.channels}"
-        )
-    if network.real_noise:
-        piece.normalise()
-    if sigma is None and not network.real_noise:
-        level = level_of_older_weights(piece.stack)
-    else:
-        level = piece.noise_level(sigma, may_stabilise=True)
-    images = piece.ready().split(1)
-    with progress_bar("restoring", is_shown=len(images) > 1) as show:
-        for k, image in enumerate(images):
-            image.copy_(network(image.to(device), level))
-            show((k + 1) / len(images))
-
-
 def _solve(
     piece: "Workpiece", layer: "NLTV | TotalVariation", is_volume: bool, device: "torch.device"
 ) -> int:
@@ -221,7 +204,18 @@ def _solve(
 
 def _saved_model(source: Path | str, model: str | None, device: "torch.device") -> Any:
     from proxtorch import NLTV, TGV, TotalVariation
-    from unrolled import LearnedDenoiser
+    from unrolled import LearnedDenoiser, LearnedNLTV, LearnedPrior
 
-    kinds = dict(zip(_MODELS, (TotalVariation, TGV, NLTV, LearnedDenoiser), strict=True))
-    return load_as(source, device, *([kinds[model]] if model else kinds.values()))
+    kinds: dict[str | None, tuple[type, ...]] = {
+        "tv": (TotalVariation,),
+        "tgv": (TGV,),
+        "nltv": (NLTV, LearnedNLTV),
+        "learned": (LearnedDenoiser, LearnedPrior, LearnedNLTV),
+        None: (TotalVariation, TGV, NLTV, LearnedDenoiser, LearnedPrior, LearnedNLTV),
+    }
+    return load_as(source, device, *kinds[model])
+
+
+def _is_blurred(saved: object) -> bool:
+    """Whether it is a prior that was saved with a blur."""
+    return hasattr(saved, "behind") and getattr(saved, "operator", None) is not None

@@ -9,7 +9,7 @@ from proxtorch.cli._degradation import Mask, known_pixels
 from proxtorch.cli._device import Device, choose_device
 from proxtorch.cli._files import Input, Output
 from proxtorch.cli._jobs import Jobs, Target
-from proxtorch.cli._models import Weights, check_weights_input, load_as, refuse
+from proxtorch.cli._models import Weights, check_option, check_weights_input, load_as, refuse
 from proxtorch.cli._noise import Sigma
 from proxtorch.cli._pictures import KeepAlpha
 from proxtorch.cli._progress import progress_bar, solver_callback
@@ -28,6 +28,13 @@ def smooth(
     source: Input,
     output: Output,
     edges: Annotated[Path | None, typer.Option(help="Also write the contours here.")] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="classical, or learned for the contours that people draw.",
+            show_default="classical",
+        ),
+    ] = None,
     sigma: Sigma = None,
     lam: Annotated[
         float | None,
@@ -50,14 +57,17 @@ def smooth(
     device: Device = None,
 ) -> None:
     """Denoise an image and find its contours, by Mumford-Shah."""
-    if weights is not None:
-        refuse("does not go with --weights", sigma=sigma, lam=lam, beta=beta, penalty=penalty)
+    check_option("--model", model, ("classical", "learned"))
+    source_of_weights = weights or ("contours" if model == "learned" else None)
+    if source_of_weights is not None:
+        chosen = "--model learned" if weights is None else "--weights"
+        refuse(f"does not go with {chosen}", sigma=sigma, lam=lam, beta=beta, penalty=penalty)
     check_weights_input(weights)
     jobs = Jobs([source, mask], [Target(output), Target(edges, is_map=True)], [weights])
     place = choose_device(device)
     from proxtorch.cli._workpiece import Workpiece
 
-    saved = None if weights is None else _saved_model(weights, place)
+    saved = None if source_of_weights is None else _saved_model(source_of_weights, model, place)
     if hasattr(saved, "maps"):
         refuse("is not for learned weights", mask=mask)
     # A bad option is one error, and not one for each file.
@@ -65,15 +75,17 @@ def smooth(
 
     def work(pictures: list[Any], paths: list[Any]) -> None:
         (picture, holes), (path, edges_path) = pictures, paths
-        piece, model = Workpiece(picture, known_pixels(holes, picture)), saved
-        if model is None:
+        piece, layer = Workpiece(picture, known_pixels(holes, picture)), saved
+        if getattr(layer, "levels", 1) > 1:
+            piece.normalise()
+        if layer is None:
             if lam is None:
                 piece.normalise()
             level = piece.noise_level(sigma, lam is None) if None in (lam, beta) else 0.1
-            model = _new_layer(level, lam, beta, penalty)
+            layer = _new_layer(level, lam, beta, penalty)
         if iterations is not None:
-            model.iterations = iterations
-        contours, used, steps = _smooth(piece, model, place)
+            layer.iterations = iterations
+        contours, used, steps = _smooth(piece, layer, place)
         picture.write_result(path, piece.result(), keep_alpha)
         if edges_path is not None:
             picture.write_map(edges_path, contours)
@@ -91,11 +103,12 @@ def _new_layer(
     return MumfordShah.for_noise(sigma, penalty=penalty or "quadratic_l1", tol=1e-3, **given)
 
 
-def _saved_model(weights: Path, device: "torch.device") -> Any:
+def _saved_model(weights: Path | str, model: str | None, device: "torch.device") -> Any:
     from proxtorch import MumfordShah
     from unrolled import LearnedMumfordShah
 
-    return load_as(weights, device, MumfordShah, LearnedMumfordShah)
+    kinds = {"classical": MumfordShah, "learned": LearnedMumfordShah}
+    return load_as(weights, device, *([kinds[model]] if model else kinds.values()))
 
 
 def _smooth(piece: "Workpiece", model: Any, device: "torch.device") -> tuple["Tensor", str, int]:

@@ -1,7 +1,6 @@
 """`proxtorch train`."""
 
 import math
-import os
 import warnings
 from itertools import chain
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from proxtorch.cli._device import Device, choose_device
+from proxtorch.cli._device import Device, choose_device, launched_as
 from proxtorch.cli._models import (
     WeightsOutput,
     check_option,
@@ -25,7 +24,15 @@ if TYPE_CHECKING:
 
     from unrolled._training.tasks import Task
 
-_MODELS = ("denoiser-gray", "denoiser-color", "stereo", "contours")
+_MODELS = (
+    "denoiser-gray",
+    "denoiser-color",
+    "stereo",
+    "contours",
+    "prior-gray",
+    "prior-color",
+    "nltv-gray",
+)
 _BY_MODEL = "by model"
 _FINE_TUNING_RATE = 0.05
 
@@ -68,23 +75,24 @@ def train(
     check_weights_output(output, [*paths, Path(start) if start else None])
     check_weights_input(start)
     _check_examples(paths, model)
-    is_shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    place = choose_device(device, int(os.environ.get("LOCAL_RANK", 0)) if is_shared else None)
+    rank, ranks, local_rank = launched_as()
+    place = choose_device(device, local_rank if ranks > 1 else None)
     import torch
 
     from unrolled._training import loop
     from unrolled._training.checkpoint import fingerprint
 
-    task = _task(model, truth_scale)
     torch.manual_seed(seed)
-    network = _start(task.new_model(), start, model)
+    task, network = _task_and_start(model, start, truth_scale, loop.checkpoint_path(output))
     rate = rate or task.rate * (_FINE_TUNING_RATE if start else 1)
     origin = fingerprint(network.parameters()) if start else None
     sizes = steps or task.steps, batch or task.batch, crop or task.crop
     settings = loop.Settings(*sizes, rate, seed, origin)
     network = network.to(place)  # it starts on the CPU, so a seed means the same on any device
-    reports = loop.train(task, network, data, validation or [], settings, output, checkpoint_every)
-    done, is_leader = next(reports).steps, loop.rank_and_size()[0] == 0
+    reports = loop.train(
+        task, network, data, validation or [], settings, output, checkpoint_every, rank, ranks
+    )
+    done, is_leader = next(reports).steps, rank == 0
     if done and is_leader:
         print(f"resuming from step {done}")
     with progress_bar("training", is_shown=is_leader) as show:
@@ -108,18 +116,32 @@ def _check_examples(paths: list[Path], model: str) -> None:
                 decode_one(file)
 
 
-def _task(model: str, truth_scale: float | None) -> "Task":
-    from unrolled._training.stereo import Matching
-    from unrolled._training.tasks import Contours, Denoising
-
-    tasks = Denoising(1), Denoising(3), Matching(truth_scale), Contours()
-    return tasks[_MODELS.index(model)]
-
-
-def _start(new: "nn.Module", source: str | None, model: str) -> "nn.Module":
+def _task_and_start(
+    model: str, source: str | None, truth_scale: float | None, checkpoint: Path
+) -> tuple["Task", "nn.Module"]:
+    """A checkpoint of format 1 goes on with the design and the recipe that it began with."""
     from unrolled import load
+    from unrolled._training import priors, stereo, tasks
+    from unrolled._training.checkpoint import has_tensor
 
-    start = new if source is None else load(source)
+    task = {
+        "denoiser-gray": tasks.Denoising(1),
+        "denoiser-color": tasks.Denoising(3),
+        "stereo": stereo.Matching(truth_scale),
+        "contours": tasks.DeepContours(),
+        "prior-gray": priors.GreyPrior(),
+        "prior-color": priors.ColourPrior(),
+        "nltv-gray": priors.NonlocalGraphs(),
+    }[model]
+    if source in ("denoiser-gray", "denoiser-color") and has_tensor(checkpoint, "transform.turn"):
+        source = f"{source}-v1"
+    start = None if source is None else load(source)
+    is_shallow = getattr(start, "levels", None) == 1 or has_tensor(checkpoint, "network.8.weight")
+    if model == "contours" and is_shallow:
+        task = tasks.Contours()
+    new = task.new_model()
+    if start is None:
+        return task, new
     if type(start) is not type(new) or vars(start).get("channels") != vars(new).get("channels"):
         raise ValueError(f"--weights {source} is not a {model} model")
-    return start
+    return task, start

@@ -97,7 +97,8 @@ def project_level_set(
         dim: The dimension, or dimensions, of one group.
 
     Example:
-        >>> F.project_level_set(torch.tensor([3.0, -4.0]), lambda u: u.abs().sum(-1), F.prox_l1, 2.0)
+        >>> x = torch.tensor([3.0, -4.0])
+        >>> F.project_level_set(x, lambda u: u.abs().sum(-1), F.prox_l1, 2.0)
         tensor([ 0.5000, -1.5000])
     """
     dims = resolve(dim, x)

@@ -51,7 +51,8 @@ def prox_squared_hinges(x: Tensor, gamma: Number, tau: Number, nu: Number) -> Te
         nu: (..., M): where each hinge bends.
 
     Example:
-        >>> F.prox_squared_hinges(torch.tensor([-2.0, 0.25, 3.0]), 1.0, torch.ones(2), torch.tensor([0.0, 1]))
+        >>> x = torch.tensor([-2.0, 0.25, 3.0])
+        >>> F.prox_squared_hinges(x, 1.0, torch.ones(2), torch.tensor([0.0, 1.0]))
         tensor([-0.3333,  0.6250,  3.0000])
     """
     check_floating("x", x)

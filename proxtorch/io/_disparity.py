@@ -19,8 +19,17 @@ _SCALE = 256
 def read_disparity(path: PathLike, scale: float | None = None) -> "Tensor":
     """A (1, H, W) float32 disparity map, NaN where unknown.
 
-    Stored values are divided by `scale`: by default 256 for 16-bit integers, as in KITTI, and else
-    1. Among integers 0 means unknown, and among floats anything that is not finite.
+    Among integers 0 means unknown, and among floats anything that is not finite.
+
+    Args:
+        path: A file in any format that the commands read.
+        scale: Divides the stored values. By default it is 256 for 16-bit integers, as in KITTI, and
+            else 1.
+
+    Example:
+        >>> io.write_disparity("map.png", torch.tensor([[[2.5, 4.0]]]))
+        >>> io.read_disparity("map.png", scale=128)
+        tensor([[[5., 8.]]])
     """
     return as_disparity(decode_one(path), scale)
 
@@ -40,7 +49,17 @@ def as_disparity(raster: Raster, scale: float | None) -> "Tensor":
 
 
 def write_disparity(path: PathLike, disparity: "Tensor") -> None:
-    """Write a (1, H, W) map, NaN where unknown, as PFM, NPY or 16-bit PNG; whole or not at all."""
+    """Write a (1, H, W) map, NaN where unknown, as PFM, NPY or 16-bit PNG; whole or not at all.
+
+    Args:
+        path: Its suffix chooses the format.
+        disparity: In pixels. A PNG holds 256 times that, as in KITTI.
+
+    Example:
+        >>> io.write_disparity("map.pfm", torch.tensor([[[2.5, torch.nan]]]))
+        >>> io.read_disparity("map.pfm")
+        tensor([[[2.5000,    nan]]])
+    """
     from proxtorch._checks import check_floating
 
     suffix = disparity_format(path)

@@ -38,6 +38,13 @@ def _contour_maps(image: Path) -> list[Path]:
     return sorted(file for file in found if file.suffix.lower() in FORMATS)
 
 
+def _photographs_in(path: Path) -> list[Path]:
+    """The images that are not the contour maps of others."""
+    images = _images_in(path)
+    stems = {image.stem for image in images}
+    return [x for x in images if "_gt" not in x.stem or x.stem.rpartition("_gt")[0] not in stems]
+
+
 def _scenes_in(path: Path) -> list[Path]:
     """A scene's folder itself, or the scenes in a folder."""
     folders = [path, *sorted(path.iterdir())]
@@ -62,3 +69,4 @@ CONTOURED = Layout(
     lambda image: [image, *_contour_maps(image)],
 )
 SCENES = Layout("scene with the images left, right and disp_left", _scenes_in, _scene_files)
+PHOTOGRAPHS = IMAGES._replace(find=_photographs_in)

@@ -15,26 +15,62 @@ def read_image(path: PathLike) -> "Tensor":
     """A (C, H, W) float32 image with 1 or 3 channels, turned upright; alpha is dropped.
 
     Integers of n bits, signed or not, are divided by 2ⁿ − 1. Floats are kept as they are.
+
+    Args:
+        path: A file in any format that the commands read.
+
+    Example:
+        >>> io.write_image("grey.png", torch.ones(1, 4, 6))
+        >>> io.read_image("grey.png").shape
+        torch.Size([1, 4, 6])
     """
     return decode_one(path).tensor()[0]
 
 
 def read_stack(path: PathLike) -> "Tensor":
-    """Like `read_image`, but (N, C, H, W): every image of a TIFF or NPY stack, or else the one."""
+    """Like `read_image`, but (N, C, H, W): every image of a TIFF or NPY stack, or else the one.
+
+    Args:
+        path: A file in any format that the commands read.
+
+    Example:
+        >>> io.write_stack("slices.tif", torch.rand(5, 1, 4, 6))
+        >>> io.read_stack("slices.tif").shape
+        torch.Size([5, 1, 4, 6])
+    """
     return decode(path).tensor()
 
 
 def write_image(path: PathLike, image: "Tensor", depth: int | None = None) -> None:
     """Write a (C, H, W) image with 1 or 3 channels, whole or not at all.
 
-    `depth` is 8 or 16 bits a sample, clipped to [0, 1], or 32 for floats. It defaults to 32 for NPY
-    and PFM, and else to 8.
+    Args:
+        path: Its suffix chooses the format.
+        image: Finite values.
+        depth: 8 or 16 bits a sample, clipped to [0, 1], or 32 for floats. It defaults to 32 for NPY
+            and PFM, and else to 8.
+
+    Example:
+        >>> io.write_image("deep.png", torch.full((1, 1, 2), 0.25), depth=16)
+        >>> io.read_image("deep.png")
+        tensor([[[0.2500, 0.2500]]])
     """
     _write(path, "image", image, "", depth)
 
 
 def write_stack(path: PathLike, stack: "Tensor", depth: int | None = None) -> None:
-    """Like `write_image`, for (N, C, H, W) images in one TIFF or NPY file."""
+    """Like `write_image`, for (N, C, H, W) images in one TIFF or NPY file.
+
+    Args:
+        path: Its suffix chooses the format.
+        stack: Finite values.
+        depth: As for `write_image`.
+
+    Example:
+        >>> io.write_stack("slices.npy", torch.rand(5, 3, 4, 6))
+        >>> io.read_stack("slices.npy").shape
+        torch.Size([5, 3, 4, 6])
+    """
     _write(path, "stack", stack, "N, ", depth)
 
 

@@ -11,13 +11,18 @@ from proxtorch.io._atomic import PathLike
 VERSION = 1
 #: Of the JSON header, in the safetensors metadata.
 KEY = "proxtorch"
-_SHIPPED = ("denoiser-gray", "denoiser-color", "stereo")
+_SHIPPED = (
+    *("denoiser-gray", "denoiser-color", "prior-gray", "prior-color", "nltv-gray", "contours"),
+    *("stereo", "denoiser-gray-v1", "denoiser-color-v1"),
+)
+#: A file that has one of these names was a user's before a shipped model had it.
+_YIELDING = frozenset(_SHIPPED) - {"denoiser-gray", "denoiser-color", "stereo"}
 
 
 def is_shipped(source: PathLike) -> bool:
     """Otherwise it names a file."""
-    if source in _SHIPPED or (str(source) in _SHIPPED and not Path(source).exists()):
-        return True
+    if str(source) in _SHIPPED:
+        return not Path(source).is_file() or (isinstance(source, str) and source not in _YIELDING)
     if not (Path(source).exists() or Path(source).suffix):
         raise FileNotFoundError(f"{source} is no file, and none of {', '.join(_SHIPPED)}")
     return False

@@ -180,7 +180,8 @@ class GraphDifferences(LinearOperator):
         learn: The names of the parameters to train.
 
     Example:
-        >>> linops.GraphDifferences(torch.tensor([[0, 1], [0, 3]]), nodes=4)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
+        >>> differences = linops.GraphDifferences(torch.tensor([[0, 1], [0, 3]]), nodes=4)
+        >>> differences(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[2., 5.]])
     """
 

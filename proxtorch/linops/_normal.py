@@ -61,7 +61,7 @@ def normal_solver(parts: Sequence[Part], x: Tensor) -> Map:
     uniform = all(weight is None or is_per_sample(weight, op(x)) for _, op, weight in parts)
     basis = common_basis(*(operator._basis for operator in operators))
     if basis is None or not (uniform and is_direct(operators, x)):
-        return _between_kernels(lambda b: _solve_iteratively(gram, b))
+        return _between_kernels(lambda b: solve_iteratively(gram, b))
     if basis == DENSE:
         return _between_kernels(_dense_solver(gram, x))
     if basis == DENSE_IN_PAIRS:
@@ -118,7 +118,7 @@ def _dense_solver(gram: Map, x: Tensor) -> Map:
     )
 
 
-def _solve_iteratively(gram: Map, b: Tensor) -> Tensor:
+def solve_iteratively(gram: Map, b: Tensor) -> Tensor:
     solution = _conjugate_gradients(gram, b)
     if not torch.is_grad_enabled():
         return solution

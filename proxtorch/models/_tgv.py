@@ -25,8 +25,12 @@ _STEP, _SLOPE = 0.03, 0.5
 class TGV(TotalVariation):
     """Restores ramps as well as steps: L(Au) + lam·Σ ‖Du − w‖ + beta·Σ ‖Ew‖ is least in u and w.
 
-    E is the `SymmetricGradient` of the slope w, so a plane costs nothing. `lam` is the price of
-    a jump, and `beta` that of a bend. All else is as for `TotalVariation`, but z must be real.
+    E is the `SymmetricGradient` of the slope w, so a plane costs nothing. z must be real.
+
+    Args:
+        lam: The price of a jump.
+        beta: The price of a bend.
+        **options: As for `TotalVariation`.
 
     Example:
         >>> ramp = torch.linspace(0, 1, 8).expand(1, 1, 8, 8)

@@ -87,7 +87,8 @@ class DouglasRachford(SplittingSolver):
         learn: Which of the steps that were given are trainable.
 
     Example:
-        >>> layer = solvers.DouglasRachford(terms.SquaredError(terms.INPUT) + terms.TV1D() + terms.L2Ball(9.0))
+        >>> objective = terms.SquaredError(terms.INPUT) + terms.TV1D() + terms.L2Ball(9.0)
+        >>> layer = solvers.DouglasRachford(objective)
         >>> layer(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """

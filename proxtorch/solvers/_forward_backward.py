@@ -83,7 +83,8 @@ class ForwardBackward(SplittingSolver):
         learn: Which of the steps that were given are trainable.
 
     Example:
-        >>> solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(0.5))(torch.tensor([[-2.0, 0.25, 3.0]]))
+        >>> layer = solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(0.5))
+        >>> layer(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  2.5000]])
     """
 
@@ -118,7 +119,8 @@ class FISTA(ForwardBackward):
         learn: Which of the steps that were given are trainable.
 
     Example:
-        >>> solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1(0.5))(torch.tensor([[-2.0, 0.25, 3.0]]))
+        >>> layer = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1(0.5))
+        >>> layer(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  2.5000]])
     """
 

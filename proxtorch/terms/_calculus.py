@@ -361,7 +361,8 @@ class SeparableSum(Term):
         dim: The dimension that is split.
 
     Example:
-        >>> terms.SeparableSum([terms.Box(0.0), terms.L1()], [2, 1]).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        >>> term = terms.SeparableSum([terms.Box(0.0), terms.L1()], [2, 1])
+        >>> term.prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.0000, 0.2500, 2.0000]])
     """
 

@@ -164,7 +164,8 @@ class BoundedSum(Term):
 
     Example:
         >>> ball = terms.BoundedSum(terms.L2Epigraph(), level=5.0)
-        >>> solvers.ADMM(terms.SquaredError(terms.INPUT) + ball)(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]])).round(decimals=2).abs()
+        >>> layer = solvers.ADMM(terms.SquaredError(terms.INPUT) + ball)
+        >>> layer(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]])).round(decimals=2).abs()
         tensor([[[2.7000, 3.6000],
                  [0.0000, 0.5000]]])
     """

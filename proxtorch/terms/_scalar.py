@@ -282,7 +282,8 @@ class SquaredHinges(Elementwise):
         learn: The names of the parameters to train.
 
     Example:
-        >>> terms.SquaredHinges(torch.ones(2), torch.tensor([0.0, 1.0])).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
+        >>> term = terms.SquaredHinges(torch.ones(2), torch.tensor([0.0, 1.0]))
+        >>> term.prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.3333,  0.6250,  3.0000]])
     """
 

@@ -297,7 +297,13 @@ for _name, _make, _learn in [
     add(f"unrolled/{_name}", partial(_unrolled, _make, _learn), "gray")
 add("unrolled/multilabel", partial(_unrolled, lambda _: MultiLabel(0.1), None), "cost")
 
-add("shipped/gray", lambda _: unrolled.load("denoiser-gray"), "gray", sigma=0.1)
-add("shipped/gray_blind", lambda _: unrolled.load("denoiser-gray"), "large")
-add("shipped/colour", lambda _: unrolled.load("denoiser-color"), "colour", sigma=0.05)
+
+def _released(name):
+    """The release shipped it under this name, and later ones add a suffix."""
+    return unrolled.load(f"{name}-v1" if hasattr(unrolled, "LearnedPrior") else name)
+
+
+add("shipped/gray", lambda _: _released("denoiser-gray"), "gray", sigma=0.1)
+add("shipped/gray_blind", lambda _: _released("denoiser-gray"), "large")
+add("shipped/colour", lambda _: _released("denoiser-color"), "colour", sigma=0.05)
 add("shipped/stereo", lambda _: unrolled.load("stereo"), *_PAIR, max_disparity=3)

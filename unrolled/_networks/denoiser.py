@@ -1,6 +1,9 @@
 """Denoising with learned analysis filters and learned weights."""
 
+import math
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,19 +12,25 @@ from torch.nn.functional import pad
 from proxtorch import terms as T
 from proxtorch._batch import lead, total
 from proxtorch._checks import NONNEGATIVE, Number, check_count
-from proxtorch._context import wants_shapes_only
 from proxtorch._library import one_operation
+from proxtorch._warnings import warn
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.metrics import measure_noise
 from proxtorch.models._noise import median_detail
 from proxtorch.models._units import data_unit
 from proxtorch.solvers import ForwardBackward
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
-from unrolled._networks.inputs import check_noise_scale, checked_image, noise_in_data
+from unrolled._networks.inputs import (
+    LEAST_NOISE,
+    at_measured_noise,
+    check_noise_scale,
+    noise_in_data,
+    working_image,
+)
 from unrolled._networks.tiles import in_tiles
+from unrolled._prior.layer import LearnedPrior
 
-# Below this share of the data's unit, noise is rounding. The networks see none outside `_SEEN`.
-_LEAST_NOISE, _SEEN = 1e-7, (3 / 255, 60 / 255)
+# The networks see no noise level outside this range.
+_SEEN = 3 / 255, 60 / 255
 
 
 class LearnedDenoiser(nn.Module):
@@ -29,17 +38,26 @@ class LearnedDenoiser(nn.Module):
 
     In each of `stages`, a small network sets the weights w from the current estimate, and
     `ForwardBackward` takes `iterations` steps on the dual problem from where it left off.
+    The shipped denoisers have a `prior` in the place of all that.
 
     Args:
         channels: Those of the images.
         patch: The side of K's filters, which is even.
         width: The channels of the networks.
+        stages: How often the weights are set.
+        iterations: The solver's steps in each stage.
         real_noise: How a call without `sigma` finds the noise: by `measure_noise`, as the shipped
             models do, or else as white noise from the median of the finest details.
+        prior: A `LearnedPrior` that does the denoising. The five sizes above are then not used.
+
+    Example:
+        >>> unrolled.load("denoiser-gray")(torch.rand(2, 1, 16, 16), sigma=0.1).shape
+        torch.Size([2, 1, 16, 16])
     """
 
     #: A model that was pickled whole may have none of its own.
     real_noise = False
+    prior: LearnedPrior
 
     def __init__(
         self,
@@ -50,6 +68,7 @@ class LearnedDenoiser(nn.Module):
         stages: int = 3,
         iterations: int = 2,
         real_noise: bool = False,
+        prior: LearnedPrior | None = None,
     ) -> None:
         super().__init__()
         sizes = {"channels": channels, "patch": patch, "width": width, "stages": stages}
@@ -60,35 +79,40 @@ class LearnedDenoiser(nn.Module):
             raise ValueError(f"patch must be even, got {patch}")
         self.channels, self.patch, self.width = channels, patch, width
         self.stages, self.iterations, self.real_noise = stages, iterations, real_noise
-        self.transform = PatchTransform(channels, patch)
-        self.weighers = nn.ModuleList(_Weigher(channels * patch**2, width) for _ in range(stages))
+        if not isinstance(prior, LearnedPrior | None):
+            raise TypeError(f"prior must be a LearnedPrior, got {type(prior).__name__}")
+        self._build(prior)
+
+    def _build(self, prior: LearnedPrior | None) -> None:
+        self._modules.clear()
+        if prior is not None:
+            self.channels, self.patch, self.width = prior.channels, prior.patch, prior.width
+            self.prior = prior
+            return
+        count = self.channels * self.patch**2
+        self.transform = PatchTransform(self.channels, self.patch)
+        self.weighers = nn.ModuleList(_Weigher(count, self.width) for _ in range(self.stages))
 
     @one_operation
     def forward(self, z: Tensor, sigma: Number | None = None) -> Tensor:
         """`sigma` is the noise's deviation in z's unit, a scalar or (B,), or else estimated."""
-        transform = self.transform()
-        image = checked_image("z", z, self.channels, transform)
+        has_prior = hasattr(self, "prior")
+        like = self.prior.network.slope if has_prior else self.transform.turn
+        image = working_image(z, self.channels, like)
+        denoise = self.prior._denoise if has_prior else self._denoise
         if sigma is None and self.real_noise:
-            noise = measure_noise(image)
-            u = noise.unstabilize(self._denoise(noise.stabilize(image), noise.sigma, transform))
-        else:
-            u = self._denoise(image, median_detail(image) if sigma is None else sigma, transform)
-        return u.to(z.dtype)
+            return at_measured_noise(denoise, image).to(z.dtype)
+        return denoise(image, median_detail(image) if sigma is None else sigma).to(z.dtype)
 
-    def _denoise(self, image: Tensor, sigma: Number, transform: Tensor) -> Tensor:
+    def _denoise(self, image: Tensor, sigma: Number) -> Tensor:
         noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
         check_noise_scale(noise, image)
         full_scale = data_unit(image)
         level, margin = ((noise / full_scale).clamp(*_SEEN) / 0.1).log(), self.patch // 2
         # In these units, the noise in each coefficient has deviation 1.
-        unit = noise.clamp_min(_LEAST_NOISE * full_scale) * (STRIDE / self.patch)
-        noisy, restore = _extended(image, margin) / unit, partial(self._restore, transform, level)
-        is_tracked = any(x.requires_grad for x in (noisy, *self.parameters()))
-        if wants_shapes_only() or (is_tracked and torch.is_grad_enabled()):
-            u = restore(noisy)  # tiles would save no memory
-        else:
-            with torch.no_grad():
-                u = in_tiles(restore, noisy, self._reach())
+        unit = noise.clamp_min(LEAST_NOISE * full_scale) * (STRIDE / self.patch)
+        restore = partial(self._restore, self.transform(), level)
+        u = in_tiles(restore, _extended(image, margin) / unit, self, self._reach(), STRIDE)
         height, width = image.shape[2:]
         return unit * u[..., margin : margin + height, margin : margin + width]
 
@@ -106,6 +130,34 @@ class LearnedDenoiser(nn.Module):
     def _noise_in(self, z: Tensor) -> Tensor:
         """With this method, a `Denoiser` term lets its noise level fall by default."""
         return noise_in_data(z)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
+    ) -> None:
+        """The shipped denoisers of format 1 had no prior, so a state dict has either design."""
+        own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
+        if ("transform.turn" if hasattr(self, "prior") else "prior.network.turn") in own:
+            like = next(self.parameters())
+            with torch.random.fork_rng(devices=()):  # the random start is thrown away
+                self._rebuild_for(own)
+            self.to(like).requires_grad_(like.requires_grad).train(self.training)
+            if like.requires_grad:
+                warn(
+                    "the state dict is of another design of LearnedDenoiser, whose parameters have "
+                    "replaced the model's; make any optimiser after loading it"
+                )
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
+
+    def _rebuild_for(self, state: Mapping[str, Tensor]) -> None:
+        self.real_noise = "transform.turn" not in state
+        first = "prior.network.sizes_in.weight" if self.real_noise else "weighers.0.gather.weight"
+        self.width, count = state[first].shape[:2]
+        self.patch = math.isqrt(count // self.channels)
+        if self.real_noise:
+            self._build(LearnedPrior(self.channels, patch=self.patch, width=self.width))
+        else:
+            self.stages = sum(name.endswith(".slope") for name in state)
+            self._build(None)
 
     def _reach(self) -> int:
         """How far a pixel's value travels: by a patch's overlap a step, and a stride a network."""

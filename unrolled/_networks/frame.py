@@ -1,6 +1,5 @@
 """A tight frame of learned filters."""
 
-import math
 from itertools import product
 
 import torch
@@ -11,6 +10,7 @@ from proxtorch._context import working_dtype
 from proxtorch._linalg import matrix_exp
 from proxtorch.linops import LinearOperator
 from proxtorch.linops._base import Shape
+from proxtorch.models._nltv.cosines import cosines
 
 STRIDE = 2
 
@@ -22,19 +22,18 @@ class PatchTransform(nn.Module):
 
     def __init__(self, channels: int, patch: int) -> None:
         super().__init__()
-        across = _cosines(patch)
-        cosines = torch.kron(_cosines(channels), torch.kron(across, across))
-        self.register_buffer("cosines", cosines, persistent=False)
-        self.turn = nn.Parameter(torch.zeros_like(cosines))
+        self.register_buffer("cosines", cosine_transform(channels, patch), persistent=False)
+        self.turn = nn.Parameter(torch.zeros_like(self.cosines))
 
     def forward(self) -> Tensor:
         turn = self.turn.to(working_dtype(self.turn.dtype))
         return matrix_exp(turn - turn.T) @ self.cosines.to(turn)
 
 
-def _cosines(size: int) -> Tensor:
-    k = torch.arange(size)
-    return nn.functional.normalize((math.pi / size * torch.outer(k, k + 0.5)).cos())
+def cosine_transform(channels: int, patch: int) -> Tensor:
+    """Over a patch's channels, rows and columns."""
+    across = cosines(patch)
+    return torch.kron(cosines(channels), torch.kron(across, across))
 
 
 class Synthesis(LinearOperator):

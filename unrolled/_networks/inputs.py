@@ -1,11 +1,19 @@
 """Checking what a network is called with."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
-from proxtorch._checks import check_finite
-from proxtorch._context import is_readable
-from proxtorch.metrics import estimate_noise
+from proxtorch._batch import lead
+from proxtorch._checks import NONNEGATIVE, Number, check_finite
+from proxtorch._context import is_readable, working_dtype
+from proxtorch.functional._operator import as_per_sample
+from proxtorch.metrics import estimate_noise, measure_noise
 from proxtorch.models._inputs import check_image
+from proxtorch.models._units import data_unit
+
+#: Below this share of the data's unit, noise is rounding.
+LEAST_NOISE = 1e-7
 
 
 def checked_image(name: str, image: Tensor, channels: int, parameter: Tensor) -> Tensor:
@@ -15,6 +23,26 @@ def checked_image(name: str, image: Tensor, channels: int, parameter: Tensor) ->
     if image.shape[1] != channels:
         raise ValueError(f"{name} has {image.shape[1]} channels, but the model is for {channels}")
     return image.to(parameter.dtype)
+
+
+def working_image(z: Tensor, channels: int, parameter: Tensor, name: str = "z") -> Tensor:
+    """The same in at least single precision, which dividing by a small noise level needs."""
+    return checked_image(
+        name, z, channels, parameter.new_empty(0, dtype=working_dtype(parameter.dtype))
+    )
+
+
+def checked_noise(sigma: Number, image: Tensor) -> Tensor:
+    """At the image's rank, and above 0."""
+    noise = lead(as_per_sample("sigma", (sigma, NONNEGATIVE), image), image)
+    check_noise_scale(noise, image)
+    return noise.maximum(LEAST_NOISE * data_unit(image))
+
+
+def at_measured_noise(denoise: Callable[[Tensor, Tensor], Tensor], image: Tensor) -> Tensor:
+    """`denoise(image, sigma)`, with the noise made as strong everywhere."""
+    noise = measure_noise(image)
+    return noise.unstabilize(denoise(noise.stabilize(image), noise.sigma))
 
 
 def check_noise_scale(sigma: Tensor, z: Tensor) -> None:

@@ -10,11 +10,14 @@ from proxtorch.models import MumfordShahResult
 from proxtorch.models._units import data_unit
 from proxtorch.solvers._driver import Callback, State
 from unrolled._networks.blocks import dilated_stack, silenced
+from unrolled._networks.hourglass import Hourglass
 from unrolled._networks.inputs import checked_image, in_colour
 
 _LAM, _BETA = 0.02, 2.0
 # The maps stay within e^this of those.
 _FURTHEST = 6.0
+# With `levels`, β stays within e^this, so that training on contours alone leaves u smooth.
+_FURTHEST_BETA = 1.5
 # Passes of a 3×3 mean before each contrast, and the contrast that counts as none.
 _SCALES, _FAINT = (0, 1, 3), 0.01
 
@@ -22,10 +25,13 @@ _SCALES, _FAINT = (0, 1, 3), 0.01
 class LearnedMumfordShah(nn.Module):
     """`MumfordShah` on grey or RGB images, with λ and β at each pixel from a small network.
 
-    `width` is the network's channels. The default penalty gives every edge a gradient.
+    The default penalty gives every edge a gradient. `unrolled.load("contours")` is one that was
+    trained to draw the contours that people do.
 
     Args:
         width: The network's channels.
+        levels: How many resolutions the network works at. More see further, and need more images
+            to learn from. With 1 it sees contrasts only, and a handful will do.
         penalty: As for `MumfordShah`.
         iterations: The layer's steps.
 
@@ -34,14 +40,30 @@ class LearnedMumfordShah(nn.Module):
         torch.Size([2, 1, 2, 16, 16])
     """
 
+    #: A model that format 1 pickled whole has none of its own.
+    levels = 1
+
     def __init__(
-        self, *, width: int = 16, penalty: str = "ambrosio_tortorelli", iterations: int = 20
+        self,
+        *,
+        width: int = 16,
+        levels: int = 1,
+        penalty: str = "ambrosio_tortorelli",
+        iterations: int = 20,
     ) -> None:
         super().__init__()
         check_count("width", width, 1)
-        self.width = width
+        check_count("levels", levels, 1)
+        self.width, self.levels = width, levels
         self.layer = MumfordShah(_LAM, _BETA, penalty, iterations=iterations)
-        self.network = silenced(dilated_stack(3 * len(_SCALES), width, 2, (1, 1, 2, 4, 1)))
+        contrasts = 3 * len(_SCALES)
+        if levels == 1:
+            network = dilated_stack(contrasts, width, 2, (1, 1, 2, 4, 1))
+        else:
+            trunk = Hourglass([width * (4 + 3 * k) // 4 for k in range(levels)], depth=1)
+            first = nn.Conv2d(contrasts + 3, width, 3, padding=1, padding_mode="replicate")
+            network = nn.Sequential(first, trunk, nn.Conv2d(width, 2, 1))
+        self.network = silenced(network)
 
     @property
     def penalty(self) -> str:
@@ -59,10 +81,17 @@ class LearnedMumfordShah(nn.Module):
         """λ and β, each (B, 1, H, W)."""
         image = checked_image("z", in_colour(z), 3, next(self.parameters()))
         unit = data_unit(image)
-        coarse = self.network(_contrasts(avg_pool2d(image / unit, 2, ceil_mode=True)))
-        logs = interpolate(coarse, image.shape[2:], mode="bilinear")
-        lam, beta = (_FURTHEST * (logs / _FURTHEST).tanh()).exp().chunk(2, 1)
+        furthest = _FURTHEST, _FURTHEST if self.levels == 1 else _FURTHEST_BETA
+        logs = self._logs(image / unit).chunk(2, 1)
+        lam, beta = ((end * (x / end).tanh()).exp() for x, end in zip(logs, furthest, strict=True))
         return lam * unit.square() * self.layer._weight("lam"), beta * self.layer._weight("beta")
+
+    def _logs(self, image: Tensor) -> Tensor:
+        half = avg_pool2d(image, 2, ceil_mode=True)
+        seen = _contrasts(half)
+        if self.levels > 1:
+            seen = torch.cat([seen, (4 * (half - half.mean((2, 3), keepdim=True))).asinh()], 1)
+        return interpolate(self.network(seen), image.shape[2:], mode="bilinear")
 
     def forward(self, z: Tensor, *, init: State | None = None) -> Tensor:
         lam, beta = self.maps(z)

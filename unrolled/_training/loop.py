@@ -1,7 +1,5 @@
 """The training loop, in one process or in each of `torchrun`'s."""
 
-import math
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -17,7 +15,7 @@ from unrolled._training.samples import Samples
 from unrolled._training.tasks import Batch, Task
 from unrolled._weights import describe, save
 
-_WARM_UP, _LONGEST_GRADIENT, _VALIDATION_CROPS = 0.03, 1.0, 16
+_LONGEST_GRADIENT, _VALIDATION_CROPS = 1.0, 16
 _VALIDATION_SEED = 0, 1
 
 
@@ -54,10 +52,6 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
-def rank_and_size() -> tuple[int, int]:
-    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-
-
 def train(
     task: Task,
     model: nn.Module,
@@ -66,43 +60,41 @@ def train(
     settings: Settings,
     output: Path,
     every: int,
+    rank: int = 0,
+    size: int = 1,
 ) -> Iterator[Report]:
     """Trains on the model's device, and reports its start and each step.
 
-    It goes on from the output's checkpoint if there is one, whichever device wrote that.
+    It goes on from the output's checkpoint if there is one, whichever device wrote that. This
+    process has the number `rank` among `size`.
     """
-    (rank, size), device = rank_and_size(), next(model.parameters()).device
+    device = next(model.parameters()).device
     if settings.batch % size:
         raise ValueError(f"--batch {settings.batch} must be a multiple of the {size} processes")
     samples = Samples(task, data, settings.crop, (settings.seed, 0))
     held_out = Samples(task, validation, settings.crop, ()) if validation else samples
     crops = held_out.reseeded(_VALIDATION_SEED).batch(range(_VALIDATION_CROPS), device)
+    descent, path = task.descent(model), checkpoint_path(output)
     run = {**asdict(settings), "model": describe(model), "data": samples.fingerprint}
-    adam, path = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99)), checkpoint_path(output)
-    done = checkpoint.restore(path, run, model, adam) if path.exists() else 0
+    done = checkpoint.restore(path, run, model, descent) if path.exists() else 0
     yield Report(done, None)
     with _in_parallel(_Loss(task, model.train()), size, device) as loss:
         for step in range(done + 1, settings.steps + 1):
             numbers = range((step - 1) * settings.batch + rank, step * settings.batch, size)
-            adam.zero_grad()
+            model.zero_grad()
             loss(samples.batch(numbers, device)).backward()
             if not nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT).isfinite():
                 raise ValueError(f"training diverged at step {step}; lower --rate")
-            adam.param_groups[0]["lr"] = settings.rate * _pace(step / (settings.steps + 1))
-            adam.step()
+            descent.step(settings.rate, step / (settings.steps + 1))
             score = None
             if rank == 0 and (step % every == 0 or step == settings.steps):
-                checkpoint.save(path, run, step, model, adam)
+                checkpoint.save(path, run, step, model, descent)
                 with torch.no_grad():
                     score = task.score(model, crops).nanmean().item()
             yield Report(step, score)
     if rank == 0:
         save(model, output)
         path.unlink()
-
-
-def _pace(progress: float) -> float:
-    return min(progress / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
 
 
 @contextmanager

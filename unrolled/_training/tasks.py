@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 from torchvision.transforms import v2
 
 from proxtorch.io._examples import CONTOURED, IMAGES
@@ -16,12 +16,15 @@ from unrolled._contours import soft_f_measure
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.mumford_shah import LearnedMumfordShah
 from unrolled._training import files
+from unrolled._training.optimizers import Descent, by_adam, by_muon
 
 Batch = tuple[Tensor, ...]
 # A little beyond the 5 to 50 of 255 that the denoisers are for.
 _NOISE = 4 / 255, 52 / 255
 # How much more a contour pixel counts than another.
 _RARITY, _TINY = 10.0, 1e-4
+# The same beside a contour, and what takes a line's share of a 3×3 square to a chance near 1.
+_NEAR_RARITY, _LINE_GAIN = 2.0, 4.0
 
 
 class Task(ABC):
@@ -36,6 +39,9 @@ class Task(ABC):
 
     @abstractmethod
     def new_model(self) -> nn.Module: ...
+
+    def descent(self, model: nn.Module) -> Descent:
+        return by_adam(model)
 
     @abstractmethod
     def read(self, path: Path) -> Tensor:
@@ -54,7 +60,7 @@ class Task(ABC):
         """Shape (B,)."""
 
 
-def _random_view(example: Tensor, crop: int) -> Tensor:
+def random_view(example: Tensor, crop: int) -> Tensor:
     """A square crop, in any of its eight orientations."""
     view = v2.RandomCrop(crop, pad_if_needed=True, padding_mode="edge")(example)
     view = v2.RandomVerticalFlip()(v2.RandomHorizontalFlip()(view))
@@ -76,21 +82,29 @@ class Denoising(Task):
         return files.read_with_channels(path, self.channels)
 
     def draw(self, example: Tensor, crop: int) -> Batch:
-        clean = v2.RandomChannelPermutation()(_random_view(example, crop))
-        sigma = torch.empty(()).uniform_(*_NOISE)
+        clean = v2.RandomChannelPermutation()(random_view(example, crop))
+        sigma = self.noise_level()
         return clean + sigma * torch.randn(clean.shape), sigma, clean
+
+    def noise_level(self) -> Tensor:
+        return torch.empty(()).uniform_(*_NOISE)
+
+    def denoised(self, model: Any, noisy: Tensor, sigma: Tensor) -> Tensor:
+        return model(noisy, sigma)
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         """The squared error grows about as σ does, so this weighs all levels alike."""
         noisy, sigma, clean = batch
-        return 100 * (model(noisy, sigma) - clean).square().mean((1, 2, 3)) / sigma
+        return 100 * (self.denoised(model, noisy, sigma) - clean).square().mean((1, 2, 3)) / sigma
 
     def score(self, model: Any, batch: Batch) -> Tensor:
         noisy, sigma, clean = batch
-        return psnr(model(noisy, sigma), clean)
+        return psnr(self.denoised(model, noisy, sigma), clean)
 
 
 class Contours(Task):
+    """For a network of one level, which a few images can train."""
+
     steps, batch, crop, rate = 1000, 4, 96, 2e-3
     layout, measure = CONTOURED, "soft F-measure"
 
@@ -101,7 +115,7 @@ class Contours(Task):
         return files.read_contoured(path)
 
     def draw(self, example: Tensor, crop: int) -> Batch:
-        image, maps = _random_view(example, crop).tensor_split([3])
+        image, maps = random_view(example, crop).tensor_split([3])
         image = v2.ColorJitter(0.3, 0.3, 0.3)(v2.RandomChannelPermutation()(image))
         return image, maps.mean(0, keepdim=True)
 
@@ -115,3 +129,27 @@ class Contours(Task):
 
     def score(self, model: Any, batch: Batch) -> Tensor:
         return soft_f_measure(model.solve(batch[0]).edges, batch[1])
+
+
+class DeepContours(Contours):
+    steps, batch, crop, rate = 4000, 2, 160, 2e-3
+
+    def new_model(self) -> nn.Module:
+        return LearnedMumfordShah(levels=4)
+
+    def descent(self, model: nn.Module) -> Descent:
+        return by_muon(model)
+
+    def draw(self, example: Tensor, crop: int) -> Batch:
+        """With the share of the maps that have a contour at each pixel, and within one of it."""
+        image, maps = random_view(example, crop).tensor_split([3])
+        near = max_pool2d(maps, 3, 1, 1).mean(0, keepdim=True)
+        return v2.ColorJitter(0.3, 0.3, 0.3, 0.05)(image), maps.mean(0, keepdim=True), near
+
+    def loss(self, model: Any, batch: Batch) -> Tensor:
+        """A cross-entropy of the edges in each 3×3 square against the chance of a contour."""
+        image, _, near = batch
+        edges = edge_strength(model.solve(image).edges).clamp(0, 1)
+        chance = (_LINE_GAIN * avg_pool2d(edges, 3, 1, 1)).tanh()
+        found, spared = near * (chance + _TINY).log(), (1 - near) * (1 - chance + _TINY).log()
+        return -(_NEAR_RARITY * found + spared).mean((1, 2, 3))

@@ -28,6 +28,8 @@ from proxtorch.models._inputs import observed
 from proxtorch.models._units import data_unit
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.inputs import check_noise_scale
+from unrolled._networks.nltv import LearnedNLTV
+from unrolled._prior.layer import LearnedPrior
 from unrolled._tuning import objectives
 from unrolled._tuning.descent import descend
 from unrolled._tuning.risk import Degradation, by_risk
@@ -62,6 +64,7 @@ def tune(
     """A copy of `layer`, with the weights that restore `noisy` best.
 
     Args:
+        layer: Any module with weights to tune. It is left as it is.
         noisy: A batch of inputs, or a stereo pair (left, right), which for `LearnedDisparity` is
             followed by `max_disparity`.
         clean: The outputs that are wanted: images, or disparities with NaN where unknown. Without
@@ -74,6 +77,13 @@ def tune(
         steps: Those of the gradient descent that follows the search for each weight's scale. By
             default none for up to four scalars, and 40 for anything more.
         callback: Called with the copy at each trial.
+
+    Example:
+        >>> clean = torch.rand(1, 1, 4, 4).repeat_interleave(8, 2).repeat_interleave(8, 3)
+        >>> layer = proxtorch.TotalVariation(1.0, iterations=20)
+        >>> tuned = unrolled.tune(layer, clean + 0.1 * torch.randn_like(clean), clean)
+        >>> 0.05 < tuned.lam.item() < 0.3
+        True
     """
     if not isinstance(layer, nn.Module):
         raise TypeError(f"layer must be an nn.Module, got {type(layer).__name__}")
@@ -141,7 +151,9 @@ def _objective(
         return objectives.against_contours(z, contours.to(z, copy=True)), None
     if clean is not None:
         clean = _checked("clean", clean)
-        if level is None and z.shape == clean.shape:
+        # Behind an operator z − clean is more than noise, so the prior must measure that itself.
+        measures = isinstance(layer, LearnedPrior) and layer.operator is not None
+        if level is None and z.shape == clean.shape and not measures:
             known = torch.ones_like(z) if mask is None else mask.expand_as(z)
             level = (flat(known * (z - clean).square()).sum(1) / flat(known).sum(1)).sqrt()
         return objectives.against_images(z, clean), level
@@ -208,8 +220,8 @@ def _fixed_options(
     if isinstance(layer, NLTV) and not others and chosen == [(layer, "lam")]:
         with torch.no_grad():
             return options | {"graph": layer.build_graph(*objective.inputs, **options)}
-    if isinstance(layer, LearnedDenoiser) and noise is not None:
-        return {"sigma": noise.repeat(len(objective.inputs[0]) // len(noise))}
+    if isinstance(layer, LearnedDenoiser | LearnedNLTV | LearnedPrior) and noise is not None:
+        return options | {"sigma": noise.repeat(len(objective.inputs[0]) // len(noise))}
     return options
 
 

@@ -34,7 +34,8 @@ class MumfordShahResult(Result):
     """A `Result` that also has the `edges`.
 
     Example:
-        >>> proxtorch.MumfordShah(0.02, 1.0, iterations=5).solve(torch.rand(2, 3, 16, 16)).edges.shape
+        >>> layer = proxtorch.MumfordShah(0.02, 1.0, iterations=5)
+        >>> layer.solve(torch.rand(2, 3, 16, 16)).edges.shape
         torch.Size([2, 1, 2, 16, 16])
     """
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
@@ -16,6 +17,7 @@ from proxtorch.models._frame import Frame
 from proxtorch.models._image_model import narrowed
 from proxtorch.models._inputs import check_image, weight_map
 from proxtorch.models._nltv import objectives, presets
+from proxtorch.models._nltv.cosines import shrunk_in_blocks
 from proxtorch.models._nltv.descent import BallDescent, Descent
 from proxtorch.models._nltv.norms import GraphNorms
 from proxtorch.models._nltv.similarity import PatchSimilarity
@@ -42,7 +44,8 @@ class NLTVResult(Result):
     """A `Result` that also has the `graph`.
 
     Example:
-        >>> proxtorch.NLTV.for_noise(0.1, iterations=10).solve(torch.rand(2, 3, 16, 16)).graph.weights.shape
+        >>> layer = proxtorch.NLTV.for_noise(0.1, iterations=10)
+        >>> layer.solve(torch.rand(2, 3, 16, 16)).graph.weights.shape
         torch.Size([2, 14, 16, 16])
     """
 
@@ -70,7 +73,9 @@ class NLTV(Restoration):
         alpha: The order of `"i_alpha"`, by default 0.2.
         equalize: Scale `lam` so that one value smooths all regions and images alike: by the local
             brightness for a divergence, √C for `"l2"` and C for `"linf"`. `for_noise` sets it.
-        similarity: Builds the graph from a guide. The default guide is a total variation estimate.
+        similarity: Builds the graph from a guide, which by default is a first estimate.
+        prefilter: What makes that estimate: `"tv"`, or `"cosine"`, a shrinkage of cosine transforms
+            that keeps more texture. Behind a mask or an operator it is always total variation.
         noise: The noise level that sets that estimate's weight and a missing bandwidth. By default
             it is `sigma`, or else estimated from z.
         blur: A kernel of shape (h, w) or (C, h, w) that blurred z, as `Convolution` takes it.
@@ -91,6 +96,9 @@ class NLTV(Restoration):
         torch.Size([2, 3, 16, 16])
     """
 
+    #: A layer that format 1 pickled whole has none of its own.
+    prefilter = "tv"
+
     def __init__(
         self,
         lam: Number | None = None,
@@ -101,6 +109,7 @@ class NLTV(Restoration):
         alpha: float | None = None,
         equalize: bool = False,
         similarity: PatchSimilarity | None = None,
+        prefilter: str = "tv",
         noise: float | None = None,
         blur: Tensor | None = None,
         boundary: str = "periodic",
@@ -125,6 +134,8 @@ class NLTV(Restoration):
         check_choice("with bound, penalty" if bound is not None else "penalty", penalty, allowed)
         check_choice("splitting", splitting, ("epigraphical", "direct"))
         check_choice("solver", solver, _SOLVERS)
+        check_choice("prefilter", prefilter, ("tv", "cosine"))
+        self.prefilter = prefilter
         if penalty == "i_alpha":
             check_kind(penalty, alpha := 0.2 if alpha is None else alpha)
         elif alpha is not None:
@@ -149,11 +160,13 @@ class NLTV(Restoration):
         """A layer with good weights for Gaussian noise of deviation `sigma`, in the data's unit.
 
         `lam` is stored for a [0, 1] image, and each call converts it to each sample's own unit.
+        The `prefilter` is `"cosine"`, unless `iterations` is given.
         """
         usual: dict[str, Any] = {
             "lam": presets.weight(sigma, options),
             "noise": sigma,
             "equalize": True,
+            "prefilter": "cosine" if options.get("iterations") is None else "tv",
         }
         return cls(**{**usual, **options})._fit_to_noise(sigma, options)
 
@@ -228,7 +241,9 @@ class NLTV(Restoration):
         self, seen: Observation, guide: Tensor | None, sigma: Number | None
     ) -> NonlocalGraph:
         noise = presets.noise_level(seen, sigma if self.noise is None else self.noise)
-        if guide is None:
+        if guide is None and self.prefilter == "cosine" and seen.is_denoising:
+            guide = shrunk_in_blocks(seen.z, lead(noise, seen.z) * seen.unit).to(seen.given_dtype)
+        elif guide is None:
             lam = lead(presets.guide_weight(seen, noise), seen.start)
             estimate = PrimalDual(seen, GradientNorms(lam, (1.0, 1.0), True, True))
             guide = unroll(estimate, estimate.start(None), presets.guide_steps(seen), None)[0]
@@ -299,6 +314,20 @@ class NLTV(Restoration):
         if self._form != "sigma" or self.solver == "auto" or self.iterations is None:
             return seen.z.new_ones(1, 1, 1, 1)
         return seen.unit ** presets.weight_law(self.penalty, False, self.equalize).degree
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.prefilter == "cosine":
+            destination[f"{prefix}cosine_prefilter"] = torch.ones((), device="cpu")
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
+    ) -> None:
+        """A layer that was saved without the mark had total variation, and must keep it."""
+        is_marked = state_dict.pop(f"{prefix}cosine_prefilter", None) is not None
+        if is_marked or any(key.startswith(prefix) for key in state_dict):
+            self.prefilter = "cosine" if is_marked else "tv"
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, penalty={self.penalty!r}"

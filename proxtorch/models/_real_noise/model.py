@@ -24,6 +24,10 @@ class NoiseModel:
             8, and longer. For white noise of deviation σ, each is σ² times the identity.
         brightness: (B,): the value at which those two hold.
         growth: (B,): at the value x, the variance is 1 + growth·(x − brightness) times as large.
+
+    Example:
+        >>> metrics.NoiseModel.white(torch.tensor([0.5]), channels=3).deviation
+        tensor([0.5000])
     """
 
     sigma: Tensor

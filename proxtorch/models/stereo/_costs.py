@@ -146,7 +146,8 @@ class FeatureCost(MatchingCost):
     Example:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
-        >>> stereo.cost_volume(left, right, range(8), stereo.FeatureCost(torch.nn.Conv2d(3, 8, 3, padding=1))).argmin(1).median()
+        >>> cost = stereo.FeatureCost(torch.nn.Conv2d(3, 8, 3, padding=1))
+        >>> stereo.cost_volume(left, right, range(8), cost).argmin(1).median()
         tensor(3)
     """
 

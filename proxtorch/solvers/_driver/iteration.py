@@ -92,8 +92,10 @@ class Progress:
 
     Example:
         >>> energies = []
-        >>> layer = solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(), step=0.5, iterations=3)
-        >>> _ = layer.solve(torch.tensor([[2.0]]), callback=lambda p: energies.append(p.energy.item()))
+        >>> objective = terms.SquaredError(terms.INPUT) + terms.L1()
+        >>> layer = solvers.ForwardBackward(objective, step=0.5, iterations=3)
+        >>> z = torch.tensor([[2.0]])
+        >>> _ = layer.solve(z, callback=lambda p: energies.append(p.energy.item()))
         >>> energies
         [1.625, 1.53125, 1.5078125]
     """

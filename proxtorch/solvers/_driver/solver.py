@@ -26,7 +26,8 @@ class Result:
     """The outcome of `solve`.
 
     Example:
-        >>> result = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1()).solve(torch.tensor([[3.0, -4.0]]))
+        >>> layer = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1())
+        >>> result = layer.solve(torch.tensor([[3.0, -4.0]]))
         >>> result.x, result.energy, result.converged
         (tensor([[ 2., -3.]]), tensor([6.]), tensor([True]))
     """

@@ -1,0 +1,1 @@
+"""The learned regulariser, and how it restores an image."""
