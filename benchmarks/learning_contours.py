@@ -1,4 +1,4 @@
-"""`LearnedMumfordShah`, trained on the first five BSDS images and scored on the others.
+"""The shipped contours on BSDS500's test images.
 
 As in the BSDS benchmark, thinned lines are matched one to one with each annotator's, within 0.75 %
 of the diagonal. A soft map is thinned by suppressing what is not a ridge, as Canny's is. Every
@@ -6,12 +6,11 @@ rival gets its best threshold on the scored images.
 """
 
 from collections.abc import Callable
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
 from _images import folder
+from _learned import brief_label, briefly_trained
 from _options import DEVICE, run_parts
 from _tables import publish
 from numpy.typing import NDArray
@@ -20,12 +19,13 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial import KDTree
 from skimage.feature import canny
 from skimage.morphology import thin
-from torch import Tensor
+from torch import Tensor, nn
 
 from proxtorch.io._examples import CONTOURED
 from proxtorch.models._mumford_shah.layer import edge_strength
-from unrolled import LearnedMumfordShah, load
-from unrolled._training import files, loop, tasks
+from unrolled import load
+from unrolled._training import files
+from unrolled._training.tasks import DeepContours
 
 
 def counts(lines: NDArray, maps: Tensor) -> list[int]:
@@ -74,35 +74,22 @@ def by_canny(image: Tensor) -> list[NDArray]:
     return [canny(grey, sigma, high / 2, high) for sigma in (1, 2, 3, 4, 6) for high in highs]
 
 
-def trained(paths: list[Path]) -> LearnedMumfordShah:
-    task = tasks.Contours()
-    settings = loop.Settings(task.steps, task.batch, task.crop, task.rate, 0)
-    with TemporaryDirectory() as scratch:
-        output = Path(scratch) / "contours.safetensors"
-        for _ in loop.train(task, task.new_model(), paths, [], settings, output, task.steps):
-            pass
-        return load(output)
-
-
 def main() -> None:
-    paths = CONTOURED.find(folder("bsds"))
-    model, untrained = trained(paths[:5]), LearnedMumfordShah()
+    examples = [files.read_contoured(x).to(DEVICE) for x in CONTOURED.find(folder("bsds-test"))]
 
-    def network_alone(image: Tensor) -> Tensor:
-        lam, beta = model.maps(image)
-        return (beta / lam).log().flatten().argsort().argsort().view_as(lam).div(lam.numel()) ** 8
+    def score(model: nn.Module) -> str:
+        return best_f_measure(by_threshold(lambda x: edge_strength(model.solve(x).edges)), examples)
 
-    rivals = {
-        "Canny, best scale": by_canny,
-        "untrained": by_threshold(lambda x: edge_strength(untrained.solve(x).edges)),
-        "trained": by_threshold(lambda x: edge_strength(model.solve(x).edges)),
-        "its β/λ, with the layer removed": by_threshold(network_alone),
+    scores = {
+        "Canny, best scale": best_f_measure(by_canny, examples),
+        '`"contours"`': score(load("contours")),
     }
-    examples = [files.read_contoured(path).to(DEVICE) for path in paths[5:]]
-    with torch.no_grad():
-        scores = [best_f_measure(detect, examples) for detect in rivals.values()]
-    publish("contours", ["", *rivals], [["F-measure", *scores]])
+    for has_layer in (True, False):
+        with briefly_trained(DeepContours, has_layer, "bsds-train") as model:
+            scores[brief_label(has_layer)] = score(model)
+    publish("contours", ["", *scores], [["F-measure", *scores.values()]])
 
 
 if __name__ == "__main__":
-    run_parts(main)
+    with torch.no_grad():
+        run_parts(main)

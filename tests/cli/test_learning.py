@@ -11,12 +11,13 @@ from helpers import blocks, exhaustive, layered_scene, run
 from torch.testing import assert_close
 
 from proxtorch.io import read_disparity, read_image, write_disparity, write_image
+from proxtorch.linops import Convolution
 from proxtorch.metrics import bad_pixels, psnr
 from unrolled import load
 from unrolled._training import files
 from unrolled._training.samples import Samples
 from unrolled._training.stereo import Matching
-from unrolled._training.tasks import Contours
+from unrolled._training.tasks import Contours, DeepContours
 
 FIXTURES = Path(__file__).parents[1] / "learning" / "fixtures"
 CLEAN = blocks(1, 1, 48, 40, noise=0, dtype=torch.float32)
@@ -62,9 +63,27 @@ def test_tuned_and_learned_stereo():
         assert bad_pixels(read_disparity("out.pfm")[None], layered_scene(0)[1], 1) < 3
 
 
-def test_the_learned_denoiser():
-    assert command("restore noisy.npy -o out.npy --model learned") == 0
+@pytest.mark.parametrize("options", ["--model learned", "--weights nltv-gray"])
+def test_the_learned_denoisers(options):
+    assert command(f"restore noisy.npy -o out.npy {options}") == 0
     assert psnr(read_image("out.npy")[None], CLEAN) > 32
+
+
+def test_the_prior_undoes_a_blur_and_fills_holes():
+    kernel, known = torch.ones(1, 5) / 5, torch.rand(CLEAN.shape) > 0.2
+    z = Convolution(kernel, boundary="reflect")(CLEAN) + 0.01 * torch.randn_like(CLEAN)
+    write_image("blurred.npy", (z * known)[0])
+    write_image("kernel.npy", kernel[None])
+    write_image("known.png", known[0].float())
+    line = "restore blurred.npy -o out.npy --model learned --blur kernel.npy --mask known.png"
+    assert command(line) == 0
+    assert psnr(read_image("out.npy")[None], CLEAN) > psnr(z, CLEAN) + 6
+
+
+def test_learned_contours():
+    assert command("smooth clean.png -o out.png --edges edges.npy --model learned") == 0
+    edges, drawn = read_image("edges.npy"), read_image("clean_gt0.png") > 0
+    assert edges[drawn].mean() > 5 * edges[~drawn].mean()
 
 
 @pytest.mark.parametrize(
@@ -80,7 +99,7 @@ def test_the_learned_denoiser():
 def test_training_lowers_the_loss_and_the_commands_load_it(training, use, capsys):
     assert command(f"train {training} -o w.safetensors --steps 30 --checkpoint-every 15") == 0
     assert re.findall(r"step (\d+): .* [\d.]+\n", capsys.readouterr().out) == ["15", "30"]
-    task = Matching(None) if "stereo" in training else Contours()
+    task = Matching(None) if "stereo" in training else DeepContours()
     batch = Samples(task, [Path(training.split()[0])], int(training[-2:]), (7,)).batch(range(12))
     torch.manual_seed(0)
     with torch.no_grad():
@@ -95,18 +114,50 @@ def assert_same_weights(a, b, tolerance):
     assert_close(load(a).state_dict(), load(b).state_dict(), rtol=0, atol=tolerance)
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights(capsys, monkeypatch):
-    line, checkpoint = f"{SMALL} --steps 6", Path("killed.safetensors.checkpoint")
+def interrupt(line):
+    """It leaves the run's first checkpoint, for the output killed.safetensors."""
     step = torch.optim.Adam.step
 
     def step_until_interrupted(adam):
         step(adam)
-        if checkpoint.exists():
+        if Path("killed.safetensors.checkpoint").exists():
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch.optim.Adam, "step", step_until_interrupted)
         assert command(f"{line} -o killed.safetensors") == 130
+
+
+@pytest.mark.parametrize(
+    ("began", "resumed"),
+    [
+        ("--model prior-gray", None),
+        ("--model prior-color --weights prior-color", None),
+        ("--model nltv-gray", None),
+        ("--model contours", None),
+        ("--weights denoiser-gray", None),
+        ("--weights denoiser-gray-v1", "--weights denoiser-gray"),
+    ],
+)
+def test_every_recipe_resumes_exactly(began, resumed):
+    interrupt(f"{SMALL} --steps 4 {began}")
+    assert command(f"{SMALL} --steps 4 {resumed or began} -o killed.safetensors") == 0
+    assert command(f"{SMALL} --steps 4 {began} -o whole.safetensors") == 0
+    assert_same_weights("killed.safetensors", "whole.safetensors", 0)
+
+
+def test_a_run_of_the_contour_network_of_one_level_resumes(monkeypatch):
+    line = f"{SMALL} --steps 4 --model contours"
+    with monkeypatch.context() as patch:
+        patch.setattr("unrolled._training.tasks.DeepContours", Contours)
+        interrupt(line)
+    assert command(f"{line} -o killed.safetensors") == 0
+    assert load("killed.safetensors").levels == 1
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(capsys):
+    line, checkpoint = f"{SMALL} --steps 6", Path("killed.safetensors.checkpoint")
+    interrupt(line)
     assert not Path("killed.safetensors").exists()
     assert command(f"{line} --seed 1 -o killed.safetensors") == 1
     assert command(f"{line} --weights denoiser-gray --rate 0.004 -o killed.safetensors") == 1
@@ -162,7 +213,12 @@ def test_two_processes_match_one():
         ("tune noisy.npy -o w.safetensors --clean scene/left.png", "must have one size"),
         ("smooth noisy.npy -o out.png --weights clean.png", "not written by proxtorch"),
         ("smooth noisy.npy -o out.png --weights stereo", "holds a LearnedDisparity"),
-        ("restore noisy.npy -o out.png --model learned --blur 2", "--blur does not go with"),
+        (
+            "restore noisy.npy -o out.png --weights denoiser-gray --blur 2",
+            "--blur does not go with",
+        ),
+        ("restore noisy.npy -o out.png --weights nltv-gray --mask clean.png", "use a prior"),
+        ("smooth noisy.npy -o out.png --model learned --lam 2", "not go with --model learned"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, capsys, line, message):

@@ -31,6 +31,10 @@ def apply(model, z):
         lambda: NLTV(sigma=0.1, similarity=PatchSimilarity(0.2, window=5), iterations=3),
         lambda: Disparity(4, lam=0.3, iterations=3, learn=("lam",)),
         lambda: LearnedDenoiser(patch=4, width=3).double(),
+        lambda: LearnedDenoiser(prior=unrolled.LearnedPrior(patch=4, width=3, learn="network")),
+        lambda: unrolled.LearnedPrior(patch=4, width=3, stages=2, blur=torch.eye(3), learn="lam"),
+        lambda: unrolled.LearnedNLTV(width=3, iterations=3),
+        lambda: LearnedMumfordShah(width=3, levels=2, iterations=3),
     ],
 )
 def test_a_round_trip_keeps_options_weights_and_what_is_learned(make, tmp_path):
@@ -64,8 +68,8 @@ def test_version_1_weights_give_what_they_gave(kind, device):
 
 def test_the_shipped_files_are_small():
     sizes = [x.stat().st_size for x in (Path(unrolled.__file__).parent / "weights").iterdir()]
-    assert len(sizes) == 3
-    assert max(sizes) < 1e6
+    assert len(sizes) == 7
+    assert max(sizes) < 4 * 300_000 + 10_000  # 300,000 parameters, and a header
 
 
 def test_bad_files_get_clear_errors(tmp_path):

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from proxtorch import NLTV, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import read_image
 from proxtorch.metrics import bad_pixels, psnr
+from proxtorch.models._mumford_shah.layer import edge_strength
 from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load
 from unrolled._networks import tiles
 from unrolled._networks.frame import PatchTransform, Synthesis
@@ -104,7 +105,7 @@ def test_the_shipped_denoisers_beat_total_variation_at_every_level(name):
     assert_close(model(z, sigma=0), z, rtol=0, atol=1e-3)
     assert model(z[..., :1, :2], sigma=0.1).isfinite().all()
     assert_close(model.half()(z.half(), sigma).float(), found, rtol=0, atol=0.01)
-    assert sum(x.numel() for x in model.parameters()) < 100_000
+    assert sum(x.numel() for x in model.parameters()) < 300_000
 
 
 @torch.no_grad()
@@ -113,7 +114,34 @@ def test_the_grey_denoiser_on_set12(data_folder):
     model, scores = load("denoiser-gray"), []
     for clean in (read_image(path)[None] for path in sorted(data_folder.glob("set12/*.png"))):
         scores.append(psnr(model(clean + 25 / 255 * torch.randn_like(clean), 25 / 255), clean))
-    assert torch.cat(scores).mean() > 27.90 + 1.5
+    assert torch.cat(scores).mean() > 30.0
+
+
+@torch.no_grad()
+def test_trained_nltv_and_the_cosine_prefilter_beat_a_graph_from_total_variation():
+    clean = torch.tensor(data.astronaut()[30:190, 140:300].mean(2) / 255).float()[None, None]
+    z, model = clean + 0.1 * torch.randn_like(clean), load("nltv-gray")
+    plain, usual = (psnr(NLTV.for_noise(0.1, prefilter=x)(z), clean) for x in ("tv", "cosine"))
+    assert psnr(model(z, sigma=0.1), clean) - 0.3 > usual > plain
+    assert_close(model(255 * z, 25.5) / 255, model(z, 0.1), rtol=0, atol=0.01)
+
+
+def test_a_state_dict_of_nltv_keeps_its_prefilter():
+    old, new, z = NLTV.for_noise(0.1, prefilter="tv"), NLTV.for_noise(0.1), blocks()
+    stored = new.state_dict()
+    new.load_state_dict(old.state_dict())
+    assert torch.equal(new(z), old(z))
+    new.load_state_dict(stored)
+    assert new.prefilter == "cosine"
+
+
+@torch.no_grad()
+def test_the_shipped_contours_follow_an_outline_and_leave_out_its_texture():
+    inside = torch.hypot(*torch.meshgrid(*[torch.arange(160.0) - 80] * 2, indexing="ij"))
+    grass = torch.tensor(data.grass()[:160, :160] / 255).float()
+    image = torch.where(inside < 50, torch.tensor([0.8, 0.3, 0.2])[:, None, None], 0.6 * grass)
+    edges = edge_strength(load("contours").solve(image[None]).edges)[0, 0]
+    assert edges[(inside - 50).abs() < 1].mean() > 10 * edges[inside > 56].mean()
 
 
 @torch.no_grad()

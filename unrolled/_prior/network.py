@@ -62,9 +62,7 @@ class BeliefNetwork(nn.Module):
         return Synthesis(self.filters().to(like), self.patch, like.shape[2:])
 
     def forward(self, coefficients: Tensor) -> Belief:
-        means = coefficients[:, : self.channels].contiguous()
-        around = avg_pool2d(means, _SURROUNDINGS, 1, _SURROUNDINGS // 2, count_include_pad=False)
-        details = coefficients.clone()
+        around, details = self.surroundings(coefficients), coefficients.clone()
         details[:, : self.channels] -= around
         spread = STRIDE / self.patch  # of the noise in one coefficient
         details = (details / spread).to(self.slope)
@@ -74,6 +72,11 @@ class BeliefNetwork(nn.Module):
         centre = spread * self.centre_out(hidden).to(coefficients)
         centre[:, : self.channels] += around
         return Belief(logits.sigmoid().to(coefficients), centre)
+
+    def surroundings(self, coefficients: Tensor) -> Tensor:
+        """The mean of the patches around each one, for each channel."""
+        means = coefficients[:, : self.channels].contiguous()
+        return avg_pool2d(means, _SURROUNDINGS, 1, _SURROUNDINGS // 2, count_include_pad=False)
 
     def noise_in(self, image: Tensor) -> Tensor:
         """The gradient of the penalty that the image itself suggests. Its margin is not right."""

@@ -18,6 +18,14 @@ def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:
     It is the median absolute diagonal Haar detail, scaled, over the 2×2 blocks that `mask` leaves
     whole. Exactly flat regions do not count, unless there is little else. For a camera's noise,
     which is not white, use `measure_noise`.
+
+    Args:
+        z: Images in any unit, of at least 2×2 pixels.
+        mask: Broadcasts to z, and is false at missing pixels.
+
+    Example:
+        >>> round(metrics.estimate_noise(0.1 * torch.randn(1, 3, 128, 128)).item(), 2)
+        0.1
     """
     overall = median_detail(z, mask)
     if wants_shapes_only() or min(z.shape[2:]) < _SQUARE:

@@ -68,7 +68,7 @@ def measure_noise(z: Tensor, mask: Tensor | None = None) -> NoiseModel:
 
     Example:
         >>> z = 0.5 + 0.1 * torch.randn(1, 3, 128, 128)
-        >>> round(measure_noise(z).sigma.item(), 2)
+        >>> round(metrics.measure_noise(z).sigma.item(), 2)
         0.1
     """
     return in_full_precision(_measure, observed(z, mask), {})
