@@ -59,7 +59,7 @@ _WITHOUT_THE_LAYER = {
 
 @contextmanager
 def briefly_trained(task: type[Task], has_layer: bool, *data: str) -> Iterator[nn.Module]:
-    """By the task's own recipe, on these folders. Without its layer, it works only in this block."""
+    """By the task's own recipe, on these folders. Without its layer it works only in the block."""
     model = _new_model(task, has_layer)
     with ExitStack() as stack:
         if not has_layer:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from statistics import fmean
 
 import torch
@@ -96,10 +97,7 @@ def inverse_problems() -> None:
 def like_dncnn(channels: int) -> nn.Module:
     """17 convolutions of 64 channels, with the normalisations folded into them."""
     sizes = [channels, *[64] * 16, channels]
-    layers = [
-        (nn.Conv2d(a, b, 3, padding=1), nn.ReLU(inplace=True))
-        for a, b in zip(sizes, sizes[1:], strict=False)
-    ]
+    layers = [(nn.Conv2d(a, b, 3, padding=1), nn.ReLU(inplace=True)) for a, b in pairwise(sizes)]
     return nn.Sequential(*(layer for pair in layers for layer in pair))[:-1]
 
 

@@ -38,7 +38,7 @@ def test_a_notebook_runs_and_is_stored_with_small_figures(path, monkeypatch):
 
 def test_each_benchmark_table_has_its_place():
     scripts = " ".join(path.read_text("utf-8") for path in ROOT.glob("benchmarks/*.py"))
-    names = re.findall(r'(?:publish|denoisers)\(\s*"([\w-]+)"', scripts)
+    names = re.findall(r'(?:publish|denoising_table)\(\s*"([\w-]+)"', scripts)
     places = re.findall(r"<!-- (.+) -->\n\|", (ROOT / "docs/benchmarks.md").read_text("utf-8"))
     assert sorted(names) == sorted(places)
 

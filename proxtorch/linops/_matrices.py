@@ -128,7 +128,8 @@ class Matrix(LinearOperator):
 
     def norm_bound(self, x: Tensor) -> Tensor:
         margin = 1 + 16 * torch.finfo(x.dtype).eps
-        return spectral_norm(self._like("matrix", x)).reshape(-1) * margin
+        key = "norm", x.dtype, torch.is_grad_enabled()
+        return self._once(key, lambda: spectral_norm(self._like("matrix", x)).reshape(-1)) * margin
 
     def _frame_bound(self, x: Tensor) -> Tensor | None:
         matrix = self._like("matrix", x)
