@@ -23,8 +23,12 @@ EVALUATION = {
     "motorcycle": (1, 63),
     "piano": (1, 63),
 }
+#: Those of Middlebury's third version at quarter size, which have sub-pixel truth; and KITTI's.
+THIRD_VERSION = {"motorcycle": (1, 63), "piano": (1, 63), "shelves": (1, 59), "jadeplant": (1, 159)}
+ROAD = {"kitti": (256, 127)}
 TRAINING = dict.fromkeys(("art", "dolls", "aloe", "baby1", "cloth1", "wood1"), (3, 79))
-TRAINING["artl"] = 1, 63
+TRAINING |= dict.fromkeys(("laundry", "monopoly", "flowerpots", "lampshade1", "bowling2"), (3, 79))
+TRAINING |= {"artl": (1, 63), "playtable": (1, 72)}
 
 
 class Scene(NamedTuple):
@@ -39,7 +43,7 @@ def view(name: str, stem: str) -> Tensor:
 
 
 def scene(name: str, right: str = "right") -> Scene:
-    scale, largest = (EVALUATION | TRAINING)[name]
+    scale, largest = (EVALUATION | THIRD_VERSION | ROAD | TRAINING)[name]
     (path,) = folder(f"stereo/{name}").glob("disp_left.*")
     truth = read_disparity(path, scale)[None].to(DEVICE)
     return Scene(view(name, "left"), view(name, right), truth, largest)

@@ -1,5 +1,6 @@
 """`Disparity` and the shipped model against OpenCV's SGBM, and the labelling's memory."""
 
+from collections.abc import Callable
 from functools import partial
 from statistics import fmean
 
@@ -7,32 +8,85 @@ import torch
 from _learned import with_steps
 from _memory import peak_megabytes
 from _options import run_parts
-from _stereo import EVALUATION, scene, sgbm
+from _stereo import EVALUATION, ROAD, THIRD_VERSION, scene, seen_truth, sgbm
 from _tables import publish
-from _timing import median_seconds
+from _timing import median_seconds, timed
+from torch import Tensor
+from torch.nn.functional import interpolate
 
 from proxtorch import Disparity, MultiLabel
 from proxtorch.metrics import bad_pixels
 from unrolled import load
 
 
-@torch.no_grad()
-def accuracy() -> None:
-    rivals = {
+def rivals() -> dict[str, Callable[[Tensor, Tensor, int], Tensor]]:
+    return {
         "SGBM": sgbm,
+        '`Disparity`, `pipeline="flat"`': lambda *x: Disparity(x[2], pipeline="flat")(*x[:2]),
         "`Disparity`": lambda left, right, largest: Disparity(largest)(left, right),
         'the shipped `"stereo"`': load("stereo"),
         "the same with the labelling removed": with_steps(load("stereo"), 0),
     }
-    scenes, rows = [*map(scene, EVALUATION), scene("motorcycle", "right_exposure")], []
-    for label, match in rivals.items():
-        *bad, exposure = (
-            bad_pixels(match(*s[:2], s.max_disparity), s.truth).item() for s in scenes
-        )
-        rows.append([label, *(f"{x:.2f}" for x in (*bad, fmean(bad), exposure))])
-    publish(
-        "stereo-accuracy", ["bad-2, %", *EVALUATION, "mean", "motorcycle, other exposure"], rows
+
+
+@torch.no_grad()
+def third_version() -> None:
+    scenes, errors = {name: scene(name) for name in THIRD_VERSION}, {}
+    for label, match in rivals().items():
+        maps = {name: match(*s[:2], s.max_disparity) for name, s in scenes.items()}
+        errors[label] = [bad_pixels(x, seen_truth(name), 0.5).item() for name, x in maps.items()]
+    rows = (
+        [label, *(f"{x:.1f}" for x in (*bad, fmean(bad))), f"{sum(bad) / sum(errors['SGBM']):.2f}"]
+        for label, bad in errors.items()
     )
+    publish("stereo-third-version", ["bad-0.5, %", *scenes, "mean", "over SGBM's"], rows)
+
+
+@torch.no_grad()
+def accuracy() -> None:
+    others = scene("motorcycle", "right_exposure"), *map(scene, ROAD)
+    scenes, rows = [*map(scene, EVALUATION), *others], []
+    for label, match in rivals().items():
+        bad = [bad_pixels(match(*s[:2], s.max_disparity), s.truth).item() for s in scenes]
+        bad.insert(len(EVALUATION), fmean(bad[: len(EVALUATION)]))
+        rows.append([label, *(f"{x:.2f}" for x in bad)])
+    header = ["bad-2, %", *EVALUATION, "mean", "motorcycle, other exposure", "KITTI"]
+    publish("stereo-accuracy", header, rows)
+
+
+@torch.no_grad()
+def confidence() -> None:
+    def dropped(name: str) -> float:
+        (left, right, _, largest), truth = scene(name), seen_truth(name)
+        result, known = Disparity(largest).solve(left, right), truth.isfinite()
+        wrong = ((result.x - truth).abs() > 0.5)[known][result.confidence[known].argsort()]
+        return 100 * (wrong[: len(wrong) // 5].sum() / wrong.sum()).item()
+
+    shares = [dropped(name) for name in THIRD_VERSION]
+    row = [
+        "errors in the least confident fifth, %",
+        *(f"{x:.0f}" for x in (*shares, fmean(shares))),
+    ]
+    publish("stereo-confidence", ["", *THIRD_VERSION, "mean"], [row])
+
+
+def match_enlarged(factor: int) -> Tensor:
+    """Motorcycle's map, at the quarter size again."""
+    pair = (interpolate(x, scale_factor=factor, mode="bicubic") for x in scene("motorcycle")[:2])
+    found = Disparity(75 * factor - 1)(*pair)
+    return found[..., factor // 2 :: factor, factor // 2 :: factor] / factor
+
+
+def full_size() -> None:
+    match_enlarged(1)  # compiles
+    rows = []
+    for factor in (1, 4):
+        found, seconds = timed(partial(match_enlarged, factor))
+        peak = peak_megabytes(partial(match_enlarged, 1), partial(match_enlarged, factor))
+        size = f"{factor**2 * found.numel() / 1e6:.1f} megapixels, {75 * factor} disparities"
+        bad = bad_pixels(found, seen_truth("motorcycle"), 0.5).item()
+        rows.append([size, f"{seconds:.1f}", f"{peak:.0f}", f"{bad:.1f}"])
+    publish("stereo-full-size", ["", "s", "peak MB", "bad-0.5 at quarter size, %"], rows)
 
 
 def run(what: str, rows: int) -> None:
@@ -69,4 +123,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, speed, memory)
+    run_parts(third_version, accuracy, confidence, full_size, speed, memory)

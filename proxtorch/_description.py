@@ -97,7 +97,9 @@ class Builder:
     tensors: Mapping[str, Tensor | float]
 
     def module(self, description: Json, prefix: str = "") -> Any:
-        kind, arguments = self.kinds[description["kind"]], dict(description["options"])
+        kind = self.kinds[description["kind"]]
+        # A later default must not reach into a file from before its option.
+        arguments = {**getattr(kind, "_arguments_if_unstated", {}), **description["options"]}
         arguments = {name: self.value(x, prefix + name) for name, x in arguments.items()}
         positional = []
         for name, parameter in _parameters(kind):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch import NLTV
+from proxtorch import NLTV, Disparity
 from proxtorch._checks import check_choice, check_count
 from proxtorch._context import widened
 from proxtorch._library import one_operation
@@ -24,7 +24,8 @@ class Unrolled(nn.Module):
     the solver. `log_factors[name]`, with any dots as underscores, holds their logarithms.
 
     Args:
-        solver: Any of proxtorch's solvers or restoration layers, or `MultiLabel`.
+        solver: Any of proxtorch's solvers or restoration layers, `MultiLabel`, or `Disparity`,
+            whose labelling it unrolls.
         iterations: How many steps it takes.
         learn: `"step"`, and names of positive weights: the solver's own, such as `"lam"`, or those
             of its parts, such as `"objective.1.weight"`. By default the step and all of them.
@@ -35,14 +36,16 @@ class Unrolled(nn.Module):
         10
     """
 
-    def __init__(self, solver: Solver, iterations: int, learn: Iterable[str] | None = None) -> None:
+    def __init__(
+        self, solver: Solver | Disparity, iterations: int, learn: Iterable[str] | None = None
+    ) -> None:
         super().__init__()
-        if not isinstance(solver, Solver):
+        if not isinstance(solver, Solver | Disparity):
             raise TypeError(f"solver must be a proxtorch solver, got {type(solver).__name__}")
         if getattr(solver, "linearisations", 1) != 1:
             raise ValueError("solver must solve one problem; set linearisations=1")
         check_count("iterations", iterations, 1)
-        known = ["step", *(name for name in _positive_weights(solver) if name != "step")]
+        known = ["step", *(name for name in _positive_weights(_stepping(solver)) if name != "step")]
         names = known if learn is None else [learn] if isinstance(learn, str) else list(learn)
         for name in names:
             check_choice("each name in learn", name, known)
@@ -67,8 +70,12 @@ class Unrolled(nn.Module):
 
     def _scheduled(self, inputs: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, Any]:
         """The last iteration's solver, made to run every iteration's step in turn."""
-        for name in options.keys() & set(self._names):
+        for name in {k for k, x in options.items() if x is not None} & set(self._names):
             raise TypeError(f"{name} has learned factors, so set it on the solver, not at the call")
+        if isinstance(self.solver, Disparity):
+            pipeline, inner = snapshot(self.solver), snapshot(self)
+            inner.solver, pipeline._modules["labelling"] = pipeline.labelling, inner
+            return pipeline, options
         if isinstance(self.solver, NLTV) and options.get("graph") is None:  # once, for all steps
             hints = {"mask": options.get("mask"), "guide": options.pop("guide", None)}
             options["graph"] = self.solver.build_graph(*inputs, **hints)
@@ -85,7 +92,7 @@ class Unrolled(nn.Module):
         return solver._steered(run), options
 
     def _solver_at(self, k: int) -> Any:
-        solver = snapshot(self.solver)
+        solver = snapshot(_stepping(self.solver))
         solver.iterations = self.iterations
         paths = [path for path in self._names if path != "step"]
         for path, (owner, name) in zip(paths, self._scaled_weights(solver), strict=True):
@@ -95,7 +102,8 @@ class Unrolled(nn.Module):
     def _scaled_weights(self, solver: Solver | None = None) -> list[tuple[Any, str]]:
         """Each weight that has factors: its module, and its name there."""
         places = (path.rpartition(".") for path in self._names if path != "step")
-        return [((solver or self.solver).get_submodule(home), name) for home, _, name in places]
+        root = solver or _stepping(self.solver)
+        return [(root.get_submodule(home), name) for home, _, name in places]
 
     def _advance(self, iteration: Iteration, state: State, k: int, watch: Callback | None) -> State:
         factor = self._factor("step", k) if "step" in self._names else None
@@ -117,6 +125,10 @@ class Unrolled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"
+
+
+def _stepping(solver: Solver | Disparity) -> Solver:
+    return solver.labelling if isinstance(solver, Disparity) else solver
 
 
 def _positive_weights(solver: Solver) -> list[str]:

@@ -72,6 +72,8 @@ def load(source: PathLike) -> nn.Module:
         raise ValueError(
             f"cannot load {source}: its model is damaged, or is from a newer proxtorch"
         ) from error
+    if is_own and isinstance(model, LearnedDisparity):
+        model.pipeline = "slanted"
     if is_own and isinstance(model, LearnedPrior):
         model.requires_grad_(False)
     return model.to(torch.get_default_device()).eval()
@@ -81,7 +83,8 @@ def describe(model: nn.Module) -> Json:
     """Its class and the options that bear on its training, without its tensors."""
     description = _Describer(_KINDS).module(model)
     options = description["options"]
-    options.pop("real_noise", None)
+    for name in ("real_noise", "pipeline"):
+        options.pop(name, None)
     if options.get("levels") == 1:  # Checkpoints of format 1 have no such option.
         del options["levels"]
     return description

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 Views = dict[float, "Tensor"]
 #: A layer, and the `lam` to call it with.
 Matcher = tuple["Disparity", Any]
+# A misalignment of fewer pixels is as likely to be the estimate's own error.
+_WORTH_TELLING = 0.25
 
 
 def disparity(
@@ -55,6 +57,9 @@ def disparity(
     lam: Annotated[float | None, typer.Option(min=0, help="Larger smooths more.")] = None,
     preview: Annotated[Path | None, typer.Option(help="Also write the map in colour.")] = None,
     valid: Annotated[Path | None, typer.Option(help="Also write the validity mask.")] = None,
+    confidence: Annotated[
+        Path | None, typer.Option(help="Also write each pixel's chance of being right.")
+    ] = None,
     illumination: Annotated[
         Path | None, typer.Option(help="For continuous: also write the light's ratio, in floats.")
     ] = None,
@@ -78,8 +83,8 @@ def disparity(
         _check_holds_floats(illumination)
     elif right.is_file():
         raise ValueError(f"{left} is a folder, so {right} must be one too")
-    paths = output, preview, valid, illumination, cloud
-    targets = list(map(Target, paths, (".pfm", ".png", ".png", ".tif", ".ply")))
+    paths = output, preview, valid, confidence, illumination, cloud
+    targets = list(map(Target, paths, (".pfm", ".png", ".png", ".png", ".tif", ".ply")))
     jobs = Jobs([left, right, *extra.values(), truth], targets, [weights])
     place = choose_device(device)
     matcher = _matcher_maker(model, weights, lam, place)
@@ -89,7 +94,7 @@ def disparity(
         from proxtorch.io import write_disparity, write_image
         from proxtorch.io._point_cloud import write_point_cloud
 
-        output, preview, valid, illumination, cloud = paths
+        output, preview, valid, confidence, illumination, cloud = paths
         reference, other, *others = as_views(pictures[:-1], place)
         expected = pictures[-1] and as_truth(pictures[-1], truth_scale, reference)
         low, high = search_range(reference, other, min_disparity, max_disparity)
@@ -97,6 +102,10 @@ def disparity(
             raise ValueError(f"a PNG cannot hold disparities from {low} to {high}; use PFM or NPY")
         views = dict(zip(extra, others, strict=True))
         result = _match(reference, other, views, matcher(reference, low, high))
+        if (furthest := result.misalignment.abs().max().item()) > _WORTH_TELLING:
+            print(f"the views' rows were up to {furthest:.2f} pixels apart, and were aligned")
+        if confidence is not None:
+            write_image(confidence, result.confidence[0])
         if model == "continuous":
             result = _refine(reference, other, views, (low, high), result)
             if illumination is not None:

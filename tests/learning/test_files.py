@@ -63,6 +63,7 @@ def test_version_1_weights_give_what_they_gave(kind, device):
     model = load(FIXTURES / f"v1-{kind.__name__}.safetensors")
     known = load_file(FIXTURES / "v1-outputs.safetensors", device)
     assert type(model) is kind
+    assert getattr(model, "pipeline", "flat") == "flat"
     assert_close(apply(model, known["input"]), known[kind.__name__], rtol=0, atol=1e-4)
 
 

@@ -14,6 +14,7 @@ from proxtorch._library import one_operation
 from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo import DisparityResult, MatchingCost
 from proxtorch.models.stereo._default_cost import BlendedCost, standardised
+from proxtorch.models.stereo._pipelines import HasPipeline
 from proxtorch.solvers._driver import Callback
 from unrolled._networks.blocks import dilated_stack, silenced
 from unrolled._networks.inputs import checked_image, in_colour
@@ -25,13 +26,14 @@ _SURE = -0.5
 _FLAT = 0.01
 
 
-class LearnedDisparity(nn.Module):
+class LearnedDisparity(HasPipeline):
     """`Disparity` for grey or RGB pairs, with a learned cost, map of `lam` and test of matches.
 
     Args:
         width: The channels of the feature network.
         features: How many it gives for each pixel.
         iterations: The labelling's steps.
+        pipeline: As for `Disparity`.
 
     Example:
         >>> left = torch.rand(1, 3, 24, 48)
@@ -40,8 +42,15 @@ class LearnedDisparity(nn.Module):
         3.0
     """
 
-    def __init__(self, *, width: int = 24, features: int = 16, iterations: int = 80) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        *,
+        width: int = 24,
+        features: int = 16,
+        iterations: int = 80,
+        pipeline: str = "slanted",
+    ) -> None:
+        super().__init__(pipeline)
         for name, size in (("width", width), ("features", features)):
             check_count(name, size, 1)
         check_count("iterations", iterations, 0)
@@ -80,7 +89,13 @@ class LearnedDisparity(nn.Module):
         return layer.solve(left, right, views=views, lam=self._lam(left), callback=callback)
 
     def _layer(self, high: int, low: int) -> Disparity:
-        layer = _Judged(high, min_disparity=low, cost=self.cost, iterations=self.iterations)
+        layer = _Judged(
+            high,
+            min_disparity=low,
+            cost=self.cost,
+            iterations=self.iterations,
+            pipeline=self.pipeline,
+        )
         layer.judge = self.judge
         return layer
 

@@ -37,7 +37,8 @@ def restore(path: Path, run: dict[str, Any], model: nn.Module, descent: Descent)
             f"{path} is from a run with other settings ({', '.join(changed)}); repeat that "
             "command, choose another output, or delete the file"
         )
-    model.load_state_dict({name: tensors[f"model.{name}"] for name in model.state_dict()})
+    own = {k.removeprefix("model."): x for k, x in tensors.items() if k.startswith("model.")}
+    model.load_state_dict(own)
     for name, parameter in model.named_parameters():
         for key in ("step", "exp_avg", "exp_avg_sq"):
             if (stored := tensors.get(f"{key}.{name}")) is not None:

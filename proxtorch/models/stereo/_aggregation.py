@@ -1,6 +1,6 @@
 """Averaging costs over the region of like colour around each pixel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,16 +15,24 @@ def aggregate(cost: Tensor, image: Tensor, reach: float, contrast: float) -> Ten
 
     Its weights fall by e over `reach` pixels, or over changes of colour that add up to `contrast`.
     """
-    image = image.detach()
-    links = [
-        (-1 / reach - image.diff(dim=d).abs().amax(1, keepdim=True) / contrast).exp()
-        for d in (3, 2)
-    ]
+    links = Links.of(image, reach, contrast)
+    return links.spread(cost).div_(links.spread(torch.ones_like(image[:, :1])))
 
-    def spread(x: Tensor) -> Tensor:
-        return _Spread.apply(_Spread.apply(x, links[0], 3), links[1], 2)
 
-    return spread(cost).div_(spread(torch.ones_like(image[:, :1])))
+class Links(NamedTuple):
+    """How much of a value passes to the next pixel, along the rows and down the columns."""
+
+    across: Tensor
+    down: Tensor
+
+    @classmethod
+    def of(cls, image: Tensor, reach: float, contrast: float) -> "Links":
+        changes = (image.detach().diff(dim=d).abs().amax(1, keepdim=True) for d in (3, 2))
+        return cls(*((-1 / reach - change / contrast).exp() for change in changes))
+
+    def spread(self, x: Tensor) -> Tensor:
+        """The weighted sum around each pixel."""
+        return _Spread.apply(_Spread.apply(x, self.across.to(x), 3), self.down.to(x), 2)
 
 
 class _Spread(torch.autograd.Function):

@@ -1,24 +1,30 @@
 """The recommended stereo pipeline."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from proxtorch._checks import Number
 from proxtorch._context import is_readable, working_dtype
 from proxtorch._library import one_operation
 from proxtorch._memory import check_fits
+from proxtorch._snapshot import snapshot
 from proxtorch._warnings import warn
 from proxtorch.models._multilabel.layer import MultiLabel
 from proxtorch.models.stereo._aggregation import aggregate
+from proxtorch.models.stereo._confidence import clues, confidence, lead_over_rivals
 from proxtorch.models.stereo._costs import MatchingCost
 from proxtorch.models.stereo._default_cost import BlendedCost, edge_weights, standardised
+from proxtorch.models.stereo._pipelines import HasPipeline
+from proxtorch.models.stereo._pyramid import LEAST_SIDE, Pyramid, reduced, reduction
 from proxtorch.models.stereo._range import looks_swapped
 from proxtorch.models.stereo._readout import median_label, refined
 from proxtorch.models.stereo._repair import agree, fill_from_background, seen_from
+from proxtorch.models.stereo._surfaces import along_planes
 from proxtorch.models.stereo._volume import (
     SHRINK,
     check_ends,
@@ -40,7 +46,7 @@ _FORWARDED = ("lam", "iterations", "tol", "max_iter")
 
 @dataclass(frozen=True, kw_only=True)
 class DisparityResult(Result):
-    """Its diagnostics and its state are those of the labelling.
+    """Its diagnostics and its state are those of the labelling, which may be on reduced images.
 
     Example:
         >>> left = torch.rand(1, 3, 24, 48)
@@ -51,6 +57,10 @@ class DisparityResult(Result):
 
     #: (B, 1, H, W): false where the disparity is filled in, as at occlusions and mismatches.
     valid: Tensor
+    #: (B, 1, H, W): about the chance that the disparity is right to within half a pixel.
+    confidence: Tensor = field(default_factory=lambda: torch.ones(()), repr=False)
+    #: (B, 1, H, W): the v for which right(x, y + v) shows the left view's row y.
+    misalignment: Tensor = field(default_factory=lambda: torch.zeros(()), repr=False)
 
 
 class _Matches(NamedTuple):
@@ -62,19 +72,42 @@ class _Matches(NamedTuple):
     #: Each pixel's best label, with the holes filled; and which are not holes.
     guess: Tensor
     valid: Tensor
+    #: By how much the best label's cost was below its rivals'.
+    lead: Tensor
 
 
-class Disparity(nn.Module):
+class _Labelled(NamedTuple):
+    disparity: Tensor
+    valid: Tensor
+    lead: Tensor
+
+
+class _Estimate(NamedTuple):
+    disparity: Tensor
+    valid: Tensor
+    #: By position. It is empty if the views were not aligned.
+    offsets: dict[float, Tensor]
+    #: Gathers what the confidence is judged by.
+    evidence: Callable[[], list[Tensor]]
+
+
+#: From the costs and the labelling's other arguments to the probabilities.
+_Label = Callable[..., Tensor]
+
+
+class Disparity(HasPipeline):
     """From a rectified pair to the left view's dense, sub-pixel disparity, (B, 1, H, W).
 
-    left(x) matches right(x − d). It averages matching costs over regions of like colour, drops
-    those that the other view disagrees with, labels with `MultiLabel`, and refines the result.
+    left(x) matches right(x − d). It aligns the views' rows, averages matching costs over regions of
+    like colour, drops those that the other view disagrees with, labels with `MultiLabel`, and
+    refines the result along slanted surfaces. A large pair is labelled at a reduced size.
 
     Args:
         max_disparity: The largest disparity to look for.
         min_disparity: The least, which may be negative.
         lam: The weight of the linear penalty. Larger values give a smoother map.
         cost: A `MatchingCost`, with values from about 0 to 1. It sees standardised images.
+        pipeline: `"slanted"`; or `"flat"`, which only labels, and always at full size.
         iterations: The labelling's steps, by default 20. Give `tol` instead to run it to that
             duality gap, for at most `max_iter` steps; but train with fixed steps.
         tol: The duality gap to run to.
@@ -98,12 +131,13 @@ class Disparity(nn.Module):
         min_disparity: int = 0,
         lam: Number = 0.02,
         cost: MatchingCost | None = None,
+        pipeline: str = "slanted",
         iterations: int | None = None,
         tol: float | None = None,
         max_iter: int = 10_000,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__()
+        super().__init__(pipeline)
         check_ends(min_disparity, max_disparity)
         self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
         self.cost = BlendedCost() if cost is None else cost
@@ -154,13 +188,21 @@ class Disparity(nn.Module):
         callback: Callback | None = None,
     ) -> DisparityResult:
         """Like calling the layer, with the validity mask and diagnostics."""
-        matches = self._match(left, self._with_right(left, right, views))
-        hints = {"weights": matches.weights, "start": matches.guess}
-        labelled = self.labelling.solve(
-            matches.cost, lam=lam, init=init, history=history, callback=callback, **hints
+        fields: dict[str, Any] = {}
+
+        def label(cost: Tensor, **hints: Tensor | Number | None) -> Tensor:
+            watch: dict[str, Any] = {"init": init, "history": history, "callback": callback}
+            fields.update(vars(self.labelling.solve(cost, **watch | hints)))
+            return fields.pop("x")
+
+        found = self._estimate(left, self._with_right(left, right, views), lam, label)
+        x = found.disparity.to(left.dtype)
+        with torch.no_grad():
+            sureness = confidence(found.evidence()).to(x)
+        offset = found.offsets.get(1, torch.zeros_like(x)).to(x)
+        return DisparityResult(
+            x=x, valid=found.valid, confidence=sureness, misalignment=offset, **fields
         )
-        x, valid = self._read_out(labelled.x, matches)
-        return DisparityResult(**{**vars(labelled), "x": x.to(left.dtype), "valid": valid})
 
     @one_operation
     def each_view(
@@ -196,7 +238,9 @@ class Disparity(nn.Module):
     def _checked(self, reference: Tensor, views: Mapping[float, Tensor]) -> dict[float, Tensor]:
         others = checked_views(reference, views, "left")
         check_range(self.min_disparity, self.max_disparity, others, reference.shape[3])
-        shape = len(reference), self.max_disparity - self.min_disparity + 1, *reference.shape[2:]
+        sizes = len(self._labels()), *reference.shape[2:]
+        factor = reduction(*sizes[1:], sizes[0]) if self._is_slanted(reference) else 1
+        shape = len(reference), *(-(size // -factor) for size in sizes)
         check_fits(
             shape, reference.new_empty(0, dtype=working_dtype(reference.dtype)), _VOLUMES, SHRINK
         )
@@ -210,11 +254,36 @@ class Disparity(nn.Module):
         init: State | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The map, and where it is valid."""
+        found = self._estimate(left, views, lam, partial(self.labelling, init=init))
+        return found.disparity.to(left.dtype), found.valid
+
+    def _is_slanted(self, left: Tensor) -> bool:
+        return self.pipeline == "slanted" and len(left) > 0 and min(left.shape[2:]) >= LEAST_SIDE
+
+    def _estimate(
+        self, left: Tensor, views: dict[float, Tensor], lam: Number | None, label: _Label
+    ) -> _Estimate:
+        if not self._is_slanted(left):
+            flat = self._labelled(left, views, lam, label)
+            return _Estimate(
+                flat.disparity, flat.valid, {}, partial(_flat_evidence, left, views, flat)
+            )
+        pyramid, coarse = Pyramid(left, views, self._labels()), snapshot(self)
+        reference, others, labels = pyramid.at(factor := pyramid.factor)
+        coarse.min_disparity, coarse.max_disparity = labels[0], labels[-1]
+        if isinstance(lam, Tensor) and lam.shape[2:] == left.shape[2:]:
+            lam = reduced(lam, factor)
+        start = coarse._labelled(reference, others, lam, label)
+        fit, valid = pyramid.refined(start.disparity, start.valid)
+        evidence = partial(clues, left, fit, valid, start.disparity, start.lead, factor)
+        return _Estimate(fit.disparity, valid, pyramid.offsets, evidence)
+
+    def _labelled(
+        self, left: Tensor, views: dict[float, Tensor], lam: Number | None, label: _Label
+    ) -> _Labelled:
         matches = self._match(left, views)
-        hints = {"weights": matches.weights, "start": matches.guess}
-        p = self.labelling(matches.cost, lam=lam, init=init, **hints)
-        x, valid = self._read_out(p, matches)
-        return x.to(left.dtype), valid
+        p = label(matches.cost, lam=lam, weights=matches.weights, start=matches.guess)
+        return _Labelled(*self._read_out(p, matches), matches.lead)
 
     def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
         image, views, raw = self._raw_cost(left, views)
@@ -227,7 +296,7 @@ class Disparity(nn.Module):
     def _raw_cost(
         self, left: Tensor, views: dict[float, Tensor]
     ) -> tuple[Tensor, dict[float, Tensor], Tensor]:
-        """After the standardised views."""
+        """The standardised reference view, the standardised others, and their costs."""
         image = standardised(left.to(working_dtype(left.dtype)))
         views = {t: standardised(view.to(image)) for t, view in views.items()}
         return image, views, cost_volume(image, views, self._labels(), self.cost)
@@ -257,15 +326,21 @@ class Disparity(nn.Module):
         return f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"
 
 
+def _flat_evidence(left: Tensor, views: dict[float, Tensor], flat: _Labelled) -> list[Tensor]:
+    image, *others = (standardised(x.to(flat.disparity)) for x in (left, *views.values()))
+    fit = along_planes(image, dict(zip(views, others, strict=True)), flat.disparity, flat.valid)
+    return clues(left, fit, flat.valid, flat.disparity, flat.lead, 1)
+
+
 def smoothed_cost(raw: Tensor, image: Tensor) -> Tensor:
     return aggregate(raw, image, *_MATCHING)
 
 
 def with_holes_filled(image: Tensor, cost: Tensor, best: Tensor, valid: Tensor) -> _Matches:
-    guess = fill_from_background(best.to(image), valid)
+    guess, lead = fill_from_background(best.to(image), valid), lead_over_rivals(cost, best)
     distance = (torch.arange(cost.shape[1], device=image.device)[:, None, None] - guess).abs_()
     cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
-    return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid)
+    return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid, lead)
 
 
 def best_label(cost: Tensor) -> Tensor:

@@ -98,7 +98,11 @@ HUGE = torch.zeros(1).expand(1, 1, 3000, 40_000)
         (lambda: Disparity(4)(IMAGE, IMAGE, views={0: IMAGE}), ValueError, "position 0"),
         (lambda: Disparity(0), ValueError, "max_disparity must be above 0"),
         (lambda: Disparity(4.5), TypeError, "must be an integer"),
-        (lambda: Disparity(9999)(HUGE, HUGE), MemoryError, "GB.*narrow the disparity range"),
+        (
+            lambda: Disparity(9999, pipeline="flat")(HUGE, HUGE),
+            MemoryError,
+            "GB.*narrow the disparity range",
+        ),
     ],
 )
 def test_errors(call, error, message):

@@ -50,7 +50,7 @@ _SHARES = {
     "illumination_hessian": 1.0,
 }
 #: The start is smoother than `Disparity`'s default, as a gross error in it cannot be mended.
-MATCHER: dict[str, Any] = {"lam": 0.03, "iterations": 50}
+MATCHER: dict[str, Any] = {"lam": 0.03, "iterations": 50, "pipeline": "flat"}
 
 
 @dataclass(frozen=True, kw_only=True)
