@@ -55,7 +55,7 @@ def varied(images: Tensor, grey: float = 0.35) -> Tensor:
 
 def scene(grey: float = 0.35) -> Tensor:
     """Sharp and busy, or smooth as a camera's full resolution is, all but empty, or drawn."""
-    if random.random() < 0.1:
+    if random.random() < 0.15:
         return varied(cartoon(), grey)
     source = random.choice(berkeley()) if random.random() < 0.5 else random.choice(canon())[1:]
     image = varied(source, grey)
@@ -92,6 +92,8 @@ def demosaiced(noise: Tensor) -> Tensor:
 
 def with_correlated_noise(clean: Tensor) -> Tensor:
     white, kind, width = torch.randn_like(clean), random.randrange(4), 0.45 * 3.5 ** random.random()
+    if random.random() < 0.12:  # JPEG alone correlates white noise
+        return stored(clean + 0.015 * 4 ** random.random() * white, random.randint(60, 85))
     if kind < 2 and clean.shape[1] == 3:
         noise = demosaiced(white)
     elif kind == 2:

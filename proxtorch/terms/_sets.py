@@ -1,7 +1,6 @@
 """Indicators of convex sets."""
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -239,7 +238,10 @@ class PSDCone(ConvexSet):
     """
 
     _takes_complex = True
-    _project = staticmethod(partial(on_spectrum, F.project_psd))
+
+    @staticmethod
+    def _project(x: Tensor) -> Tensor:
+        return on_spectrum(F.project_psd, x)
 
     def __init__(self) -> None:
         super().__init__()

@@ -32,6 +32,7 @@ def test_each_format_with_an_estimated_range(truth, capsys, name):
 
 def test_more_views_a_preview_and_a_point_cloud(truth, tmp_path):
     options = "--max-disparity 15 --view=-1=before.png --preview colour.png --valid valid.png"
+    options += " --confidence sure.png"
     cloud = "--cloud points.ply --focal 100 --baseline 0.5"
     assert (
         run("disparity", "left.png", "right.png", "-o", "out.pfm", *f"{options} {cloud}".split())
@@ -41,6 +42,7 @@ def test_more_views_a_preview_and_a_point_cloud(truth, tmp_path):
     header, body = (tmp_path / "points.ply").read_bytes().split(b"end_header\n")
     points = np.frombuffer(body, [("place", "<f4", 3), ("colour", "u1", 3)])
     assert f"element vertex {int(read_image('valid.png').sum())}\n".encode() in header
+    assert read_image("sure.png")[read_image("valid.png") > 0].mean() > 0.8
     assert len(points) == read_image("valid.png").sum()
     assert np.median(points["place"][:, 2]) == pytest.approx(100 * 0.5 / 3.3, rel=0.05)
 

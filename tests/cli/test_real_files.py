@@ -12,6 +12,7 @@ from skimage import data
 
 import unrolled
 from proxtorch import TotalVariation, backend
+from proxtorch.metrics import estimate_noise
 
 CLEAN = data.camera()[70:230:2, 170:330:2] / 255
 MODELS = ["restore", "smooth", "restore --model nltv", "restore --model learned"]
@@ -90,11 +91,13 @@ def test_the_commands_say_what_noise_they_found(rng, capsys):
     noise = ndimage.gaussian_filter(rng.standard_normal((192, 192, 1)), (0.8, 0.8, 0))
     z = (clean + 0.1 * np.sqrt(clean) * noise).astype("float32")
     found = through("smooth --edges edges.tif", z, photometric="rgb")
-    assert decibels(found, clean) > decibels(z, clean) + 6
     assert (tifffile.imread("edges.tif") > 127).mean() < 0.1
     said = capsys.readouterr().out
     for words in ("between pixels", "1.00 between channels", "growing with brightness"):
         assert words in said
+    as_white = estimate_noise(torch.from_numpy(z).movedim(2, 0)[None]).item()
+    fooled = through(f"smooth --sigma {as_white}", z, photometric="rgb")
+    assert decibels(found, clean) > decibels(fooled, clean) + 3
 
 
 def test_tgv_keeps_a_ramp_smoother_than_tv(rng):
@@ -169,7 +172,8 @@ def test_a_volume_takes_its_voxel_size(kind, rng):
 
 
 def test_a_volume_beats_its_slices_and_keeps_its_voxel_size(rng):
-    clean, z = cylinder(rng)
+    clean = np.stack([CLEAN * gain for gain in np.linspace(0.9, 1, 8)])
+    z = (clean + 0.1 * rng.standard_normal(clean.shape)).astype("float32")
     slices = decibels(through("restore", z), clean)
     assert decibels(through("restore --volume", z, **VOXELS["imagej"]), clean) > slices + 0.5
     with tifffile.TiffFile("out.tif") as tiff:

@@ -59,7 +59,7 @@ def test_any_gain_and_offset_give_one_picture(task):
     usual = prior(z, 0.01, **options)
     for gain, offset in ((1e-6, 0), (4000, -1000)):
         found = (prior(gain * z + offset, 0.01 * gain, **options) - offset) / gain
-        assert psnr(found, usual) > (45 if offset and task == "operator" else 60)
+        assert psnr(found, usual) > 60
 
 
 def test_an_operator_of_any_gain_and_complex_data():

@@ -87,7 +87,9 @@ def test_gradients(stop, shape):
         lambda z, lam: TotalVariation(1, **stop)(z, lam=lam),
         [z, lam],
         rtol=1e-3,
-        step=1e-5,  # The two runs may stop at different steps, which moves u by about 1e-8.
+        # Two runs to a tolerance may stop at different steps, which moves u by about 1e-8. With
+        # fixed steps, so long a difference could cross a kink.
+        step=1e-5 if "tol" in stop else 1e-7,
     )
 
 

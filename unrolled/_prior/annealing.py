@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from proxtorch._batch import flat, lead, rms, total
 from proxtorch._context import wants_shapes_only
+from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._restoration.observation import Observation
 from unrolled._networks.inputs import LEAST_NOISE
@@ -39,6 +40,8 @@ RECIPE = Recipe()
 _LEAST_TRUST = 0.1
 # The smooth start expects slopes of this share of the standard deviation, and takes so many steps.
 _SLOPE, _FIRST_STEPS = 0.3, 30
+# An operator that passes less than this share of a constant's power says nothing of the mean.
+_FAINT = 1e-4
 
 
 class _Roughness(NamedTuple):
@@ -63,6 +66,7 @@ def last_energy(
     gain = 1.0 if seen.operator is None else seen.gain
     u, noise = seen.start, (sigma / gain).maximum(LEAST_NOISE * seen.unit / gain)
     if seen.operator is not None:
+        u = u if isinstance(seen.operator, Convolution) else _projected_back(seen, seen.operator)
         share = (noise / (_SLOPE * _spread(u).maximum(noise))).clamp_min(_LEAST_TRUST)
         u = _descend(seen, _Roughness(8 * (gain * share) ** 2), u, _FIRST_STEPS)
     first = (RECIPE.first * _spread(u)).maximum(RECIPE.last * noise)
@@ -86,6 +90,16 @@ def last_energy(
             else advance(u, stage)
         )
     return ConjugateGradients(seen, penalty(u, stages - 1), DAMPING), u
+
+
+def _projected_back(seen: Observation, operator: LinearOperator) -> Tensor:
+    """Onto the constant that fits best, so that what the operator misses is not left black."""
+    ones = seen.known * seen.predict(torch.ones_like(seen.start))
+    mean = total(ones * seen.z) / total(ones.square()).maximum(
+        _FAINT * seen.gain.flatten() ** 2 * seen.start[:1].numel()
+    )
+    rest = operator.adjoint(seen.known * seen.z - lead(mean, ones) * ones, seen.start.shape)
+    return lead(mean, rest) + rest / seen.gain.square()
 
 
 def _descend(seen: Observation, penalty: Quadratic, u: Tensor, steps: int) -> Tensor:

@@ -82,7 +82,7 @@ def _measure(z: Tensor, known: Tensor | None) -> NoiseModel:
     if min(height, width) < SIDE or height * width < _FEWEST_BLOCKS * SIDE**2:
         return plain
     seen = survey(z, known)
-    verdict = texture.judge(seen.statistics)
+    verdict = texture.judge(seen.blocks, seen.usual, seen.lowest)
     # Where most details are exactly 0, as in a drawing, the rest are not white noise either.
     is_rough = (plain.sigma != 0)[:, None, None]
     white, sure = (is_rough * white_part(seen.lowest, doubt) for doubt in (1.0, _DOUBT))

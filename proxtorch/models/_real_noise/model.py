@@ -74,7 +74,7 @@ class NoiseModel:
         deviation = lead(self.deviation, u)
         # Where most pixels caught no photon, the noise stays weaker, and so does the bias.
         above_black = (growth * offset + 2 - least) / (growth.abs() * deviation).clamp_min(1e-6)
-        variance = deviation.square() * (2 * above_black).clamp(0, 1)
+        variance = deviation.square() * (1.2 * above_black).clamp(0, 1)
         return u + growth / 4 * ((offset - beyond).square() + variance) + beyond * (least - 1)
 
     def imitate(self, white: Tensor, image: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from proxtorch.models._real_noise.floors import TINY, Floor, quantile
 FIT = Path(__file__).with_name("texture.json")
 # Between these chances, the floor goes from being all texture to being all noise.
 _UNLIKELY, _LIKELY = 0.3, 0.6
+# White noise has no more than this ratio between two bands; rounding to 8 bits stays below this.
+_LEVEL, _ABOVE_ROUNDING = 1.15, 0.005
 
 
 class Verdict(NamedTuple):
@@ -27,12 +29,24 @@ class Verdict(NamedTuple):
     factors: Tensor
 
 
-def judge(statistics: Tensor) -> Verdict:
+def judge(blocks: Blocks, usual: Floor, lowest: Floor) -> Verdict:
+    """The fit, within two limits that hold for any image, however unlike those it has seen."""
+    statistics = statistics_of(blocks, usual, lowest)
     fit = {name: statistics.new_tensor(numbers) for name, numbers in _fit().items()}
     hidden = ((statistics[:, None] * fit["in"]).sum(2) + fit["in_bias"]).tanh()
     output = (hidden[:, None] * fit["out"]).sum(2) + fit["out_bias"]
     is_noise = (output[:, 0].sigmoid() - _UNLIKELY) / (_LIKELY - _UNLIKELY)
-    return Verdict(is_noise.clamp(0, 1), output[:, 1:].exp())
+    # The noise is no stronger than most blocks are in all.
+    most = quantile(blocks.power.mean(1).mT, blocks.usable[:, None], 0.6)[..., 0] / usual.power
+    factors = output[:, 1:].exp().minimum(most[:, :SHADING].clamp_min(1))
+    return Verdict(is_noise.clamp(0, 1) * ~_is_white_in_colour(usual), factors)
+
+
+def _is_white_in_colour(floor: Floor) -> Tensor:
+    """(B,). Whatever correlates the noise in brightness does so in the colours too."""
+    colour = floor.power - floor.covariance.mean((2, 3))
+    is_level = colour[:, MIDDLE] < _LEVEL * colour[:, DIAGONAL]
+    return is_level & (colour[:, DIAGONAL] > _ABOVE_ROUNDING**2)
 
 
 def statistics_of(blocks: Blocks, usual: Floor, lowest: Floor) -> Tensor:

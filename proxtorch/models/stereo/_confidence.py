@@ -9,7 +9,7 @@ from proxtorch.models.stereo._surfaces import Fit
 from proxtorch.models.stereo._warping import local_maximum, local_mean, slope
 
 #: One for each clue, and a constant. `benchmarks/fit_confidence.py` fits them on training scenes.
-_WEIGHTS = (0.0,) * 11
+_WEIGHTS = (-0.23, -0.37, -0.24, 2.39, -0.13, 0.23, -0.69, 0.15, 3.06, 0.06, -1.47)
 
 
 def lead_over_rivals(cost: Tensor, label: Tensor) -> Tensor:
