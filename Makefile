@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-exhaustive test-all test-oldest test-cuda lint notebooks benchmarks
+.PHONY: demo test test-exhaustive test-all test-oldest test-cuda test-wheel lint docs notebooks benchmarks
 
 demo: .venv/has-demo
 	$(BIN)/proxtorch demo
@@ -23,6 +23,20 @@ test-oldest: $(OLDEST)/has-test
 
 test-cuda: .venv/has-test
 	$(BIN)/pytest -q --device cuda
+
+# A new environment takes the wheel, and borrows only the dependencies from .venv.
+test-wheel: .venv/has-test
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$folder" .; \
+	$(BIN)/python -m venv "$$folder/venv"; \
+	"$$folder/venv/bin/pip" install --quiet --no-deps "$$folder"/*.whl; \
+	where='import sysconfig; print(sysconfig.get_path("purelib"))'; \
+	$(BIN)/python -c "$$where" > "$$("$$folder/venv/bin/python" -c "$$where")/borrowed.pth"; \
+	cp docs/demo.jpg "$$folder"; cd "$$folder"; \
+	venv/bin/proxtorch restore demo.jpg -o restored.png --model learned
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build
 
 notebooks: .venv/has-notebooks
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -34,6 +34,11 @@ def _blur():
     return torch.rand(3, 3) / 4
 
 
+def _prior():
+    sizes = {"patch": 2, "width": 2, "depth": 1, "stages": 1}
+    return unrolled.LearnedPrior(3, blur=_blur(), learn=("lam", "network"), **sizes, **TWO)
+
+
 #: Each name's maker, and how many images the layer takes.
 LAYERS = {
     "mumford_shah": (lambda: MumfordShah(0.02, 2.0, learn=("lam", "beta"), **TWO), 1),
@@ -53,11 +58,20 @@ LAYERS = {
     "admm": (lambda: _solver(solvers.ADMM), 1),
     "unrolled": (lambda: unrolled.Unrolled(TotalVariation(0.1), 2), 1),
     "denoiser": (lambda: unrolled.LearnedDenoiser(3, patch=2, width=2, stages=1), 1),
+    "prior": (_prior, 1),
     "learned_mumford_shah": (lambda: unrolled.LearnedMumfordShah(width=2, **TWO), 1),
     "learned_disparity": (lambda: unrolled.LearnedDisparity(width=2, features=2, **TWO), 2),
 }
 #: Those that add least to their fellows.
-VARIANTS = "tv_blur", "nltv_ball", "nltv_bound", "linear", "label_bound", "learned_disparity"
+VARIANTS = (
+    "tv_blur",
+    "nltv_ball",
+    "nltv_bound",
+    "linear",
+    "label_bound",
+    "learned_disparity",
+    "prior",
+)
 
 
 def layer_and_inputs(name):

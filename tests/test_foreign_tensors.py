@@ -73,7 +73,9 @@ def assert_same(found, expected, position=""):
 
 @every_call
 @pytest.mark.parametrize("kind", [foreign.Wrapper, foreign.negated])
-def test_each_argument_in_disguise(kind, name, stop):
+def test_each_argument_in_disguise(kind, name, stop, monkeypatch):
+    # A whole Krylov cycle would repeat the same operations, which are slow through a wrapper.
+    monkeypatch.setattr("proxtorch.solvers._driver.adjoint._BASIS", 2)
     function, tensors = make_call(name, stop=stop)
     expected = outcome(function, tensors)
     for position, x in tensors.items():

@@ -18,8 +18,9 @@ _LAST_DIGITS = 4
 
 
 class Quadratic(Protocol):
-    #: At the image's rank. It bounds the Hessian from above.
-    weight: Tensor
+    @property
+    def weight(self) -> Tensor:
+        """At the image's rank. It bounds the Hessian from above."""
 
     def __call__(self, x: Tensor) -> Tensor: ...
     def gradient(self, x: Tensor) -> Tensor: ...

@@ -59,7 +59,7 @@ class ColourPrior(GreyPrior):
 
 
 class NonlocalGraphs(GreyPrior):
-    steps, batch, crop, rate = 1000, 2, 74, 2e-3
+    steps, batch, crop, rate = 1500, 2, 74, 2e-3
 
     def new_model(self) -> nn.Module:
         model = LearnedNLTV()

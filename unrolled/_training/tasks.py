@@ -75,8 +75,8 @@ class Denoising(Task):
         self.channels = channels
 
     def new_model(self) -> nn.Module:
-        sizes = {} if self.channels == 1 else {"patch": 6, "width": 40}
-        return LearnedDenoiser(self.channels, real_noise=True, **sizes)
+        patch, width = (8, 48) if self.channels == 1 else (6, 40)
+        return LearnedDenoiser(self.channels, patch=patch, width=width, real_noise=True)
 
     def read(self, path: Path) -> Tensor:
         return files.read_with_channels(path, self.channels)

@@ -130,8 +130,12 @@ class _Launch:
         scratch = _scratch(tasks * schedule.scratch_bytes)
         job[_SCRATCH] = scratch.address
         place = job.buffer_info()[0]
-        # The default keeps alive the memory that the job refers to.
-        return lambda _=(self, scratch): run_tasks(self._task, self._worker, place, tasks)
+
+        def start(kept: _Scratch = scratch) -> None:
+            """It keeps alive the memory that the job refers to."""
+            run_tasks(self._task, self._worker, place, tasks)
+
+        return start
 
 
 def _compact(x: Tensor, dims: Sequence[int | None]) -> Tensor:

@@ -190,9 +190,11 @@ class Disparity(HasPipeline):
         """Like calling the layer, with the validity mask and diagnostics."""
         fields: dict[str, Any] = {}
 
-        def label(cost: Tensor, **hints: Tensor | Number | None) -> Tensor:
-            watch: dict[str, Any] = {"init": init, "history": history, "callback": callback}
-            fields.update(vars(self.labelling.solve(cost, **watch | hints)))
+        def label(cost: Tensor, **hints: Any) -> Tensor:
+            result = self.labelling.solve(
+                cost, init=init, history=history, callback=callback, **hints
+            )
+            fields.update(vars(result))
             return fields.pop("x")
 
         found = self._estimate(left, self._with_right(left, right, views), lam, label)
@@ -239,7 +241,7 @@ class Disparity(HasPipeline):
         others = checked_views(reference, views, "left")
         check_range(self.min_disparity, self.max_disparity, others, reference.shape[3])
         sizes = len(self._labels()), *reference.shape[2:]
-        factor = reduction(*sizes[1:], sizes[0]) if self._is_slanted(reference) else 1
+        factor = reduction(reference, self._labels()) if self._is_slanted(reference) else 1
         shape = len(reference), *(-(size // -factor) for size in sizes)
         check_fits(
             shape, reference.new_empty(0, dtype=working_dtype(reference.dtype)), _VOLUMES, SHRINK

@@ -23,11 +23,11 @@ _NEGLIGIBLE = 0.15
 Views = Mapping[float, Tensor]
 
 
-def reduction(height: int, width: int, labels: int) -> int:
+def reduction(reference: Tensor, labels: range) -> int:
     """The power of 2 by which the labelling's images and labels are reduced."""
-    factor = 1
+    (height, width), factor = reference.shape[2:], 1
     while (
-        height * width * labels > _MOST_VOXELS * factor**3
+        height * width * len(labels) > _MOST_VOXELS * factor**3
         and min(height, width) >= 2 * factor * LEAST_SIDE
     ):
         factor *= 2
@@ -38,7 +38,7 @@ class Pyramid:
     """The views, aligned with the reference, at every size from theirs down to the labelling's."""
 
     def __init__(self, reference: Tensor, views: Views, labels: range) -> None:
-        self.factor, self._labels = reduction(*reference.shape[2:], len(labels)), labels
+        self.factor, self._labels = reduction(reference, labels), labels
         self._reference = reference.to(working_dtype(reference.dtype))
         image = standardised(self._reference.detach())
         #: By position: how far below the reference's row each view has the same line of the scene.

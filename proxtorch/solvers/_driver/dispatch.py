@@ -68,7 +68,7 @@ class Compiled:
             if self._may_relay and self._relay is None:
                 self._relay = Relay.of(self._step, state)
                 self._may_relay = self._relay is not None
-            return self._relay and self._relay.advance(state, steps)
+            return None if self._relay is None else self._relay.advance(state, steps)
 
     def may_need_gradients(self) -> bool:
         """For anything other than the state."""
