@@ -40,6 +40,7 @@ docs: .venv/has-docs
 
 notebooks: .venv/has-notebooks
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python docs/pictures/draw.py
 
 benchmarks: .venv/has-benchmarks
 	$(BIN)/python benchmarks/run.py --device cpu --write

@@ -24,6 +24,7 @@ markdown_extensions:
   - pymdownx.highlight
   - toc:
       permalink: true
+exclude_docs: pictures/draw.py
 validation:
   anchors: warn
   omitted_files: warn

@@ -34,8 +34,9 @@ def scores(clean: Tensor, sigma: float) -> list[str]:
 
     weights = [sigma * 1.2**k for k in range(-4, 5)]
     tv = max(score(TotalVariation(lam, iterations=STEPS)) for lam in weights)
-    layers = TGV.for_noise(sigma, iterations=STEPS), TGV(sigma, 4 * sigma, iterations=STEPS)
-    return [f"{x:.2f}" for x in (tv, *map(score, layers))]
+    pairs = (0.7, 1.5), (1.0, 2.5), (1.0, 4.0), (1.25, 2.5), (1.25, 4.0)
+    tgv = max(score(TGV(lam * sigma, beta * sigma, iterations=STEPS)) for lam, beta in pairs)
+    return [f"{x:.2f}" for x in (tv, tgv, score(TGV.for_noise(sigma, iterations=STEPS)))]
 
 
 @torch.no_grad()
@@ -43,7 +44,7 @@ def quality() -> None:
     photographs = torch.cat([x for x in dataset("set12") if x.shape[2:] == (256, 256)])
     images = {"piecewise linear": facets(), "Set12, 256×256": photographs}
     rows = [[name, s, *scores(x, s)] for name, x in images.items() for s in (0.03, 0.1)]
-    publish("tgv-quality", ["images", "σ", "best TV", "`TGV.for_noise(σ)`", "`TGV(σ, 4σ)`"], rows)
+    publish("tgv-quality", ["images", "σ", "best TV", "best TGV", "`TGV.for_noise(σ)`"], rows)
 
 
 def speed() -> None:
