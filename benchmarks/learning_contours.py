@@ -15,7 +15,8 @@ from _options import DEVICE, run_parts
 from _tables import publish
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, map_coordinates
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse import coo_matrix, csr_array
+from scipy.sparse.csgraph import maximum_flow
 from scipy.spatial import KDTree
 from skimage.feature import canny
 from skimage.morphology import thin
@@ -28,6 +29,17 @@ from unrolled._training import files
 from unrolled._training.tasks import DeepContours
 
 
+def matched_rows(links: coo_matrix) -> NDArray:
+    """Those in a largest matching, as a flow: SciPy's own matching can take hours on long lines."""
+    rows, columns = links.shape
+    source, sink = rows + columns, rows + columns + 1
+    tails = np.concatenate([np.full(rows, source), links.row, rows + np.arange(columns)])
+    heads = np.concatenate([np.arange(rows), rows + links.col, np.full(columns, sink)])
+    edges = np.ones(len(tails), np.int32), (tails.astype(np.int32), heads.astype(np.int32))
+    flow = maximum_flow(csr_array(edges, (sink + 1, sink + 1)), source, sink).flow
+    return flow[[source]].toarray()[0, :rows] > 0
+
+
 def counts(lines: NDArray, maps: Tensor) -> list[int]:
     """Matched and all found pixels; then matched and all of the annotators' pixels."""
     found, reach = KDTree(np.argwhere(lines)), 0.0075 * np.hypot(*lines.shape)
@@ -36,8 +48,7 @@ def counts(lines: NDArray, maps: Tensor) -> list[int]:
         near = found.sparse_distance_matrix(
             KDTree(np.argwhere(drawn)), reach, output_type="coo_matrix"
         )
-        near.data += 1  # a distance of zero is a link too
-        matches = maximum_bipartite_matching(near.tocsr(), "column") >= 0
+        matches = matched_rows(near)
         is_matched, recalled = is_matched | matches, recalled + matches.sum()
     return [is_matched.sum(), found.n, recalled, int(maps.sum())]
 

@@ -70,7 +70,7 @@ def graphs() -> None:
 
 
 def inverse_problems() -> None:
-    clean = torch.cat([x for x in dataset("set12") if x.shape[-1] == 256])
+    clean = torch.cat([x for x in dataset("set12") if x.shape[-1] == 256][::2])
     tasks = restorations(clean.shape[2:], shakes=[5, 6, 7, 8])
 
     def scores(restore: Callable[[Tensor, Task], Tensor]) -> Iterator[float]:

@@ -97,8 +97,8 @@ def camera_row(files: list[tuple[Path, Tensor]]) -> Iterator[str]:
 
 def cameras() -> None:
     sets = {
-        "Nikon D800": pairs("polyu", "Nikon*_real.JPG")[::3],
-        "Sony A7 II": pairs("polyu", "Sony*_real.JPG")[::3],
+        "Nikon D800": pairs("polyu", "Nikon*_real.JPG")[::5],
+        "Sony A7 II": pairs("polyu", "Sony*_real.JPG")[::5],
         "confocal": pairs("confocal", "*_real.tif"),
     }
     rows = [[name, len(files), *camera_row(files)] for name, files in sets.items()]

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, hardsigmoid, interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 
 class Hourglass(nn.Module):
@@ -47,4 +46,4 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         values, gates = self.first(x).chunk(2, 1)
-        return torch.add(x, self.second(values * hardsigmoid(2 * gates)), alpha=2)
+        return self.second((gates * (2 / 3)).add_(1).clamp_(0, 2).mul_(values)).add_(x)

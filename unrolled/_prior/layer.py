@@ -11,7 +11,7 @@ from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, check_count
 from proxtorch._library import one_operation
 from proxtorch._snapshot import snapshot
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.linops import LinearOperator
+from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.metrics import measure_noise
 from proxtorch.models._image_model import narrowed
 from proxtorch.models._noise import Law
@@ -155,7 +155,10 @@ class LearnedPrior(Restoration):
         if blur is None and operator is None:
             if boundary is None:
                 return self
-            blur = None if self.operator is None else self._blur()
+            if isinstance(self.operator, Convolution):
+                blur = self._blur()
+            else:
+                operator = self.operator
         layer = snapshot(self)
         layer._add_degradation("gaussian", blur, operator, None, boundary or "periodic")
         return layer

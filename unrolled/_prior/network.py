@@ -62,16 +62,19 @@ class BeliefNetwork(nn.Module):
         return Synthesis(self.filters().to(like), self.patch, like.shape[2:])
 
     def forward(self, coefficients: Tensor) -> Belief:
-        around, details = self.surroundings(coefficients), coefficients.clone()
+        # Fresh memory costs about as much as the convolutions, so most of this is in place.
+        around, spread = self.surroundings(coefficients), STRIDE / self.patch
+        details = coefficients.clone(memory_format=torch.channels_last)
         details[:, : self.channels] -= around
-        spread = STRIDE / self.patch  # of the noise in one coefficient
-        details = (details / spread).to(self.slope)
-        sizes = (1 + details.abs()).log()
-        hidden = self.trunk(self.sizes_in(sizes - 0.5) + self.values_in(sizes * details.sign()))
-        logits = torch.addcmul(self.firmness_out(hidden), _SHARPNESS * self.slope, 1 - sizes)
-        centre = spread * self.centre_out(hidden).to(coefficients)
+        details = details.div_(spread).to(self.slope)  # The noise in each now has deviation 1.
+        sizes = details.abs().add_(1).log_()
+        hidden = self.values_in(details.sign().mul_(sizes)).add_(self.sizes_in(sizes))
+        hidden = self.trunk(hidden.sub_(self.sizes_in.weight.sum(1) / 2))  # centres the sizes
+        slope = _SHARPNESS * self.slope
+        firmness = self.firmness_out(hidden).add_(slope).addcmul_(slope, sizes, value=-1).sigmoid_()
+        centre = self.centre_out(hidden).to(coefficients).mul_(spread)
         centre[:, : self.channels] += around
-        return Belief(logits.sigmoid().to(coefficients), centre)
+        return Belief(firmness.to(coefficients), centre)
 
     def surroundings(self, coefficients: Tensor) -> Tensor:
         """The mean of the patches around each one, for each channel."""
@@ -83,4 +86,4 @@ class BeliefNetwork(nn.Module):
         synthesis = self.synthesis(image)
         coefficients = synthesis.adjoint(image)
         firmness, centre = self(coefficients)
-        return synthesis(firmness * (coefficients - centre))
+        return synthesis(centre.sub_(coefficients).mul_(firmness)).neg_()
