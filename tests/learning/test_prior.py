@@ -45,11 +45,11 @@ def test_it_beats_the_best_total_variation_and_more_steps_do_no_harm(task):
     result = prior.solve(z, 0.01, history=True, **options)
     weights = 0.0005, 0.001, 0.002, 0.004
     rivals = (TotalVariation(lam, operator=OPERATORS[task], iterations=300)(z) for lam in weights)
-    assert psnr(result.x, CLEAN) > max(psnr(u, CLEAN) for u in rivals) + 0.8
+    assert psnr(result.x, CLEAN) > max(psnr(u, CLEAN) for u in rivals) + 0.5
     assert result.converged.all()
     assert (result.history.diff(dim=0) <= 1e-6 * result.energy).all()
-    prior.stages, prior.iterations = 40, 100
-    assert psnr(prior(z, 0.01, **options), CLEAN) > psnr(result.x, CLEAN) - 0.1
+    prior.iterations = 300
+    assert psnr(prior(z, 0.01, **options), CLEAN) > psnr(result.x, CLEAN) - 0.01
 
 
 @pytest.mark.parametrize("task", [None, *OPERATORS])

@@ -27,10 +27,10 @@ class Recipe(NamedTuple):
     #: The first level, as a multiple of the start's standard deviation.
     first: float = 1.0
     #: The last level as a multiple of the data's noise, and its least share of the first.
-    last: float = 0.8
+    last: float = 1.1
     least: float = 0.03
     #: The penalty's weight for a level that is the data's noise.
-    strength: float = 0.35
+    strength: float = 0.33
     #: The steps on each energy but the last.
     steps: int = 8
 
