@@ -73,9 +73,12 @@ def last_energy(
     last = (RECIPE.least * first).maximum(RECIPE.last * noise)
     noise = noise.maximum(_LEAST_TRUST * last)
 
+    # The fewer the measurements, the less of the image is noise that the penalty must hold down.
+    strength = RECIPE.strength * min(seen.z.shape[1:].numel() / u.shape[1:].numel(), 1) ** 0.5
+
     def penalty(estimate: Tensor, stage: int) -> PriorTerm:
         level = last * (first / last) ** (1 - stage / (stages - 1)) if stages > 1 else last
-        weight = RECIPE.strength * lam * (gain * noise / level).square()
+        weight = strength * lam * (gain * noise / level).square()
         return PriorTerm(network, estimate, level, weight, view=stage)
 
     def advance(estimate: Tensor, stage: int) -> Tensor:

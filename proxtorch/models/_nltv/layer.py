@@ -242,7 +242,9 @@ class NLTV(Restoration):
     ) -> NonlocalGraph:
         noise = presets.noise_level(seen, sigma if self.noise is None else self.noise)
         if guide is None and self.prefilter == "cosine" and seen.is_denoising:
-            guide = shrunk_in_blocks(seen.z, lead(noise, seen.z) * seen.unit).to(seen.given_dtype)
+            guide = shrunk_in_blocks(seen.z, presets.cosine_threshold(seen, noise)).to(
+                seen.given_dtype
+            )
         elif guide is None:
             lam = lead(presets.guide_weight(seen, noise), seen.start)
             estimate = PrimalDual(seen, GradientNorms(lam, (1.0, 1.0), True, True))

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from proxtorch._batch import lead
 from proxtorch._checks import NONNEGATIVE, Number, check_choice
 from proxtorch._context import is_readable
 from proxtorch._warnings import warn
@@ -23,6 +24,8 @@ _LAWS = {
     "l2": ((0.212, 0.81), (0.0676, 1.39)),
     "linf": ((4.24, 0.45), (0.95, 1.55)),
 }
+# The same for the cosine prefilter's threshold, from a coarse grid on training crops.
+_COSINE_LAW = 0.22, 1.3
 # Half an 8-bit level.
 _LEAST_NOISE = 0.002
 _NEGLIGIBLE = 0.01
@@ -87,6 +90,10 @@ def equalizer(seen: Observation, penalty: str) -> Number:
 def guide_weight(seen: Observation, noise: Tensor) -> Tensor:
     lam = _apply(_LAWS["guide"][seen.operator is not None], noise) * math.sqrt(seen.start.shape[1])
     return lam * (seen.unit / seen.stretch).flatten()
+
+
+def cosine_threshold(seen: Observation, noise: Tensor) -> Tensor:
+    return lead(_apply(_COSINE_LAW, noise), seen.z) * seen.unit
 
 
 def guide_steps(seen: Observation) -> int:
