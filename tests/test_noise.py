@@ -178,3 +178,12 @@ def test_a_cameras_noise(data_folder):
 def test_a_divergence_says_that_it_cannot_go_below_zero():
     with pytest.warns(UserWarning, match="negative values become 0"):
         NLTV(0.1, iterations=1)(scene(side=12) - 0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_white_noise_on_a_smooth_photograph_is_not_overstated(seed):
+    torch.manual_seed(seed)
+    clean = photograph(ndimage.gaussian_filter(data.astronaut()[::2, ::2].mean(2), 1.5))
+    assert measure_noise(clean + 0.1 * torch.randn_like(clean)).sigma.item() == pytest.approx(
+        0.1, rel=0.04
+    )

@@ -23,10 +23,8 @@ def shrunk_in_blocks(z: Tensor, threshold: Tensor) -> Tensor:
     wide = pad(z, sides, mode="reflect" if min(height, width) > margin + 1 else "replicate")
     across = cosines(z.shape[1]).to(z)
     details = torch.kron(cosines(_SIDE), cosines(_SIDE))[1:].to(z)
-    planes = (
-        torch.einsum("dc,bchw->bdhw", across, wide - wide.detach().mean((2, 3), keepdim=True))
-        / threshold
-    )
+    scaled = (wide - wide.detach().mean((2, 3), keepdim=True)) / threshold
+    planes = torch.einsum("dc,bchw->bdhw", across, scaled)
     coefficients = details @ unfold(planes.flatten(0, 1)[:, None], _SIDE, stride=_STRIDE)
     small = coefficients / (1 + coefficients.square().square())
     removed = fold(details.T @ small, wide.shape[2:], _SIDE, stride=_STRIDE).view_as(wide)

@@ -19,6 +19,8 @@ FIT = Path(__file__).with_name("texture.json")
 _UNLIKELY, _LIKELY = 0.3, 0.6
 # White noise has no more than this ratio between two bands; rounding to 8 bits stays below this.
 _LEVEL, _ABOVE_ROUNDING = 1.15, 0.005
+# In brightness, the scene adds a little even to the quietest blocks.
+_NEARLY_LEVEL = 1.3
 
 
 class Verdict(NamedTuple):
@@ -30,7 +32,7 @@ class Verdict(NamedTuple):
 
 
 def judge(blocks: Blocks, usual: Floor, lowest: Floor) -> Verdict:
-    """The fit, within two limits that hold for any image, however unlike those it has seen."""
+    """The fit, within limits that hold for any image, however unlike those it has seen."""
     statistics = statistics_of(blocks, usual, lowest)
     fit = {name: statistics.new_tensor(numbers) for name, numbers in _fit().items()}
     hidden = ((statistics[:, None] * fit["in"]).sum(2) + fit["in_bias"]).tanh()
@@ -39,7 +41,8 @@ def judge(blocks: Blocks, usual: Floor, lowest: Floor) -> Verdict:
     # The noise is no stronger than most blocks are in all.
     most = quantile(blocks.power.mean(1).mT, blocks.usable[:, None], 0.6)[..., 0] / usual.power
     factors = output[:, 1:].exp().minimum(most[:, :SHADING].clamp_min(1))
-    return Verdict(is_noise.clamp(0, 1) * ~_is_white_in_colour(usual), factors)
+    is_white = lowest.power[:, MIDDLE] < _NEARLY_LEVEL * lowest.power[:, DIAGONAL]
+    return Verdict(is_noise.clamp(0, 1) * ~(is_white | _is_white_in_colour(usual)), factors)
 
 
 def _is_white_in_colour(floor: Floor) -> Tensor:
