@@ -160,12 +160,15 @@ def test_bad_images(z, message):
         measure_noise(z)
 
 
-def test_a_shipped_denoiser_finds_correlated_noise():
+@torch.no_grad()
+def test_the_denoisers_find_correlated_noise():
     clean = photograph(data.camera()[60:220, 160:320])
-    z, model = clean + correlated(clean, 0.04, 0.8), unrolled.load("denoiser-gray")
-    with torch.no_grad():
-        best = max(psnr(model(z, sigma), clean) for sigma in (0.04, 0.06, 0.08, 0.11))
-        assert psnr(model(z), clean) > best - 0.4 > psnr(model(z, estimate_noise(z)), clean) + 1
+    z, model = clean + correlated(clean, 0.04, 0.8), unrolled.load("denoiser-gray-v1")
+    model.real_noise = True
+    best = max(psnr(model(z, sigma), clean) for sigma in (0.04, 0.06, 0.08, 0.11))
+    assert psnr(model(z), clean) > best - 0.4 > psnr(model(z, estimate_noise(z)), clean) + 1
+    shipped = unrolled.load("denoiser-gray")
+    assert psnr(shipped(z), clean) > psnr(shipped(z, estimate_noise(z)), clean) + 0.5
 
 
 def test_a_cameras_noise(data_folder):

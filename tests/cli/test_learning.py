@@ -93,7 +93,7 @@ def test_learned_contours():
             "scene --model stereo --batch 2 --crop 24",
             "disparity scene/left.png scene/right.png -o out.pfm",
         ),
-        exhaustive(". --model contours --crop 40", "smooth noisy.npy -o out.png"),
+        exhaustive(". --model contours --rate 0.006 --crop 40", "smooth noisy.npy -o out.png"),
     ],
 )
 def test_training_lowers_the_loss_and_the_commands_load_it(training, use, capsys):

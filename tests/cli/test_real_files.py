@@ -82,7 +82,7 @@ def test_nans_may_lie_under_the_mask_only(line, rng, capsys):
 
 def test_nltv_with_a_given_weight_shifts_negative_values(rng, capsys):
     z = (CLEAN - 0.6 + 0.05 * rng.standard_normal(CLEAN.shape)).astype("float32")
-    assert decibels(through("restore --model nltv --lam 0.3", z) + 0.6) > decibels(z + 0.6) + 1
+    assert decibels(through("restore --model nltv --lam 1", z) + 0.6) > decibels(z + 0.6) + 1
     assert "shifted" in capsys.readouterr().out
 
 

@@ -129,7 +129,7 @@ def test_chi2_is_stable_beside_black():
     clean = torch.from_numpy(data.astronaut()[330:394, 330:394, 0] / 255)[None, None]
     z = clean + 0.3 * torch.randn(4, 1, 64, 64).double()
     solved = NLTV.for_noise(0.3, penalty="chi2").solve(z)
-    fixed = NLTV.for_noise(0.3, penalty="chi2", iterations=300).solve(z)
+    fixed = NLTV.for_noise(0.3, penalty="chi2", prefilter="cosine", iterations=300).solve(z)
     assert_close(fixed.x, solved.x, rtol=0, atol=1e-3)
     assert solved.converged.all()
 

@@ -49,8 +49,9 @@ def test_a_bad_schedule_is_refused(arguments):
 @pytest.mark.parametrize("task", ["blur", "holes"])
 @pytest.mark.parametrize(("scale", "is_told"), [(1, True), (255, False)])
 def test_the_default_beats_tv_at_its_best_weight(task, scale, is_told):
-    clean = torch.tensor(data.camera()[120:184, 200:264] / 255).float()[None, None]
-    known = torch.rand(64, 64) > (0.5 if task == "holes" else -1)
+    # On a smaller image the noise cannot be told from the texture.
+    clean = torch.tensor(data.camera()[104:200, 184:280] / 255).float()[None, None]
+    known = torch.rand(96, 96) > (0.5 if task == "holes" else -1)
     operator = L.Diagonal(known) if task == "holes" else L.Convolution(torch.eye(7) / 7)
     z = operator(clean) + 0.01 * known * torch.randn_like(clean)
     prior = T.Denoiser(unrolled.load("denoiser-gray"), 0.01 * scale if is_told else None)

@@ -8,7 +8,7 @@ from proxtorch._batch import lead
 from proxtorch._checks import NONNEGATIVE, Number, check_finite
 from proxtorch._context import is_readable, working_dtype
 from proxtorch.functional._operator import as_per_sample
-from proxtorch.metrics import estimate_noise, measure_noise
+from proxtorch.metrics import measure_noise
 from proxtorch.models._inputs import check_image
 from proxtorch.models._units import data_unit
 
@@ -57,8 +57,9 @@ def in_colour(image: Tensor) -> Tensor:
 
 
 def noise_in_data(z: Tensor) -> Tensor:
-    """The deviation of white noise in measurements of any kind, or 0 where it cannot be told."""
+    """The level of the noise in measurements of any kind, or 0 where it cannot be told."""
     z = z.detach().real
     if z.ndim != 4 or min(z.shape[2:]) < 2:
         return z.new_zeros(1)
-    return estimate_noise(z, z != 0).nan_to_num()  # Exact zeros are samples that were not taken.
+    # Exact zeros are samples that were not taken.
+    return measure_noise(z, z != 0)._sigma_for_inverting.nan_to_num()

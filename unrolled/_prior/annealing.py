@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from proxtorch._batch import flat, lead, rms, total
+from proxtorch._batch import lead, total
 from proxtorch._context import wants_shapes_only
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._restoration.observation import Observation
 from unrolled._networks.inputs import LEAST_NOISE
+from unrolled._prior.denoising import spread_of
 from unrolled._prior.descent import ConjugateGradients, Quadratic
 from unrolled._prior.network import BeliefNetwork
 from unrolled._prior.term import DAMPING, PriorTerm
@@ -67,9 +68,9 @@ def last_energy(
     u, noise = seen.start, (sigma / gain).maximum(LEAST_NOISE * seen.unit / gain)
     if seen.operator is not None:
         u = u if isinstance(seen.operator, Convolution) else _projected_back(seen, seen.operator)
-        share = (noise / (_SLOPE * _spread(u).maximum(noise))).clamp_min(_LEAST_TRUST)
+        share = (noise / (_SLOPE * spread_of(u).maximum(noise))).clamp_min(_LEAST_TRUST)
         u = _descend(seen, _Roughness(8 * (gain * share) ** 2), u, _FIRST_STEPS)
-    first = (RECIPE.first * _spread(u)).maximum(RECIPE.last * noise)
+    first = (RECIPE.first * spread_of(u)).maximum(RECIPE.last * noise)
     last = (RECIPE.least * first).maximum(RECIPE.last * noise)
     noise = noise.maximum(_LEAST_TRUST * last)
 
@@ -111,7 +112,3 @@ def _descend(seen: Observation, penalty: Quadratic, u: Tensor, steps: int) -> Te
     for k in range(steps):
         state = iteration.step(state, k)
     return state[0]
-
-
-def _spread(u: Tensor) -> Tensor:
-    return lead(rms(flat(u - u.mean((2, 3), keepdim=True))), u)

@@ -6,20 +6,26 @@ is the Moreau envelope of a convex R, and z − ∇φ(z) is exactly the minimise
 
 from torch import Tensor
 
+from proxtorch._batch import lead, rms
 from unrolled._networks.tiles import in_tiles
 from unrolled._prior.network import GRID, BeliefNetwork
 from unrolled._prior.views import View
 
+_FAINTEST = 0.02
+
 
 def denoised(network: BeliefNetwork, z: Tensor, level: Tensor, views: int) -> Tensor:
     """φ is the mean of those that the network sets in each view. `level` has z's rank."""
-    scaled = in_noise_units(z, z, level)
+    # The network has seen no noise that is far fainter than the image. There the gradient at a
+    # higher level serves, as the step by Tweedie's formula is in proportion to the variance.
+    seen = level.maximum(_FAINTEST * spread_of(z))
+    scaled = in_noise_units(z, z, seen)
 
     def noise_in(view: View) -> Tensor:
         extended = view.mirrored(scaled)
         return view.undo(in_tiles(network.noise_in, extended, network, network.reach, GRID))
 
-    return z - level / views * sum(
+    return z - level.square() / (seen * views) * sum(
         noise_in(View(k, network.patch, z.shape[2:])) for k in range(views)
     )
 
@@ -27,3 +33,8 @@ def denoised(network: BeliefNetwork, z: Tensor, level: Tensor, views: int) -> Te
 def in_noise_units(x: Tensor, like: Tensor, level: Tensor) -> Tensor:
     """The network ignores an offset, so taking that of `like` away only saves digits."""
     return (x - like.detach().mean((2, 3), keepdim=True)) / level
+
+
+def spread_of(image: Tensor) -> Tensor:
+    """Each sample's standard deviation about its channels' means, at the image's rank."""
+    return lead(rms(image - image.mean((2, 3), keepdim=True)), image)

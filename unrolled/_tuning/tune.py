@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from proxtorch import NLTV, MumfordShah
+from proxtorch import NLTV, Disparity, MumfordShah
 from proxtorch._batch import flat
 from proxtorch._checks import (
     POSITIVE,
@@ -247,7 +247,7 @@ def _starts(
     noise: Tensor | None,
     loss: Callable[[], Tensor],
 ) -> list[Tensor]:
-    """Each weight, moved to the scale that the noise suggests if its layer has a law for that."""
+    """Each weight, moved to the scale that the noise suggests, or to its layer's usual one."""
 
     def suggested(owner: Any, name: str, value: Tensor) -> Tensor:
         if noise is not None and noise.all() and hasattr(owner, "for_noise"):
@@ -259,6 +259,8 @@ def _starts(
                     law, unit = usual._laws()[name], data_unit(z).median()
                     weight *= law.conversion(noise.mean().item(), unit).item()
                 return (value / value.mean() if value.any() else 1 + value) * weight
+        if any(isinstance(m, Disparity) and m.labelling is owner for m in layer.modules()):
+            return (value / value.mean() if value.any() else 1 + value) * Disparity(1).lam.item()
         if not value.any():
             raise ValueError(f"{name} must be above 0 to be tuned")
         return value
