@@ -1,5 +1,6 @@
 """`Disparity` and the shipped model against OpenCV's SGBM, and the labelling's memory."""
 
+import resource
 from collections.abc import Callable
 from functools import partial
 from statistics import fmean
@@ -82,11 +83,13 @@ def full_size() -> None:
     rows = []
     for factor in (1, 4):
         found, seconds = timed(partial(match_enlarged, factor))
-        peak = peak_megabytes(partial(match_enlarged, 1), partial(match_enlarged, factor))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         size = f"{factor**2 * found.numel() / 1e6:.1f} megapixels, {75 * factor} disparities"
         bad = bad_pixels(found, seen_truth("motorcycle"), 0.5).item()
         rows.append([size, f"{seconds:.1f}", f"{peak:.0f}", f"{bad:.1f}"])
-    publish("stereo-full-size", ["", "s", "peak MB", "bad-0.5 at quarter size, %"], rows)
+    publish(
+        "stereo-full-size", ["", "s", "the process's peak MB", "bad-0.5 at quarter size, %"], rows
+    )
 
 
 def run(what: str, rows: int) -> None:
@@ -123,4 +126,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(third_version, accuracy, confidence, full_size, speed, memory)
+    run_parts(full_size, third_version, accuracy, confidence, speed, memory)
