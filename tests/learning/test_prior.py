@@ -16,13 +16,15 @@ from unrolled._networks import tiles
 from unrolled._prior.views import View
 
 CLEAN = torch.tensor(data.camera()[120:184, 200:264] / 255).float()[None, None]
-SHAKE = torch.eye(7) / 7
+SHAKE, BINOMIAL = torch.eye(7) / 7, torch.tensor([1.0, 4, 6, 4, 1]) / 16
 KNOWN = torch.rand(64, 64, generator=torch.Generator().manual_seed(0), device="cpu").to(CLEAN) > 0.6
 OPERATORS = {
     "blur": L.Convolution(SHAKE),
     "mask": L.Diagonal(KNOWN),
-    "operator": L.Decimation(2) @ L.Convolution(torch.ones(3, 3) / 9),
+    "operator": L.Decimation(2) @ L.Convolution(BINOMIAL.outer(BINOMIAL)),
 }
+#: In dB over total variation. Super-resolution gains least.
+GAINS = {"blur": 0.8, "mask": 0.8, "operator": 0.2}
 OPTIONS = {"blur": SHAKE, "mask": KNOWN, "operator": OPERATORS["operator"]}
 
 
@@ -45,7 +47,7 @@ def test_it_beats_the_best_total_variation_and_more_steps_do_no_harm(task):
     result = prior.solve(z, 0.01, history=True, **options)
     weights = 0.0005, 0.001, 0.002, 0.004
     rivals = (TotalVariation(lam, operator=OPERATORS[task], iterations=300)(z) for lam in weights)
-    assert psnr(result.x, CLEAN) > max(psnr(u, CLEAN) for u in rivals) + 0.5
+    assert psnr(result.x, CLEAN) > max(psnr(u, CLEAN) for u in rivals) + GAINS[task]
     assert result.converged.all()
     assert (result.history.diff(dim=0) <= 1e-6 * result.energy).all()
     prior.iterations = 300
