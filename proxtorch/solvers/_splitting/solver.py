@@ -10,6 +10,7 @@ from proxtorch._context import refuse_recording, wants_shapes_only
 from proxtorch._library import one_operation
 from proxtorch._placeholders import Schedule
 from proxtorch.functional._operator import as_per_sample
+from proxtorch.linops._base import frozen
 from proxtorch.solvers._binding import Moment, bind, checked, moments
 from proxtorch.solvers._driver import Callback, Iteration, Result, Run, Solver, State
 from proxtorch.solvers._splitting import annealing
@@ -128,7 +129,10 @@ class SplittingSolver(Solver):
         """The iteration with the weights and steps of this moment."""
         bound = bind(self, z, inputs, moment)
         statement = restate(bound.objective, z, start)
-        x, terms = statement.start, list(take_apart(statement.objective, statement.start))
+        x, objective = statement.start, statement.objective
+        if objective is not bound.objective:  # Its new operators have yet to remember their shapes.
+            objective = frozen(objective, x)
+        terms = list(take_apart(objective, x))
         given = Steps(bound._step("step", x), bound._step("dual_step", x), self.iterations is None)
         iteration = self._iteration(x, terms, given)
         if self._is_annealed():
