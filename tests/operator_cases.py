@@ -269,11 +269,9 @@ GROUPS = [
     Case("linf", T.Linf, (2,), conic(lambda u, w: w * cp.norm(u, "inf"))),
     Case(
         "sorted l1",
-        lambda w: T.SortedL1(
-            torch.tensor([3.0, 2, 2, 1, 0.5, 0], device=getattr(w, "device", None)), w
-        ),
+        lambda w: T.SortedL1(torch.linspace(3, 0, 6, device=getattr(w, "device", None)).round(), w),
         (0.5,),
-        conic(lambda u, w: w * cp.dotsort(cp.abs(u), np.array([3.0, 2, 2, 1, 0.5, 0]))),
+        conic(lambda u, w: w * cp.dotsort(cp.abs(u), np.array([3.0, 2, 2, 1, 1, 0]))),
         **fixed(),
     ),
     Case("nuclear, wide", T.Nuclear, (2,), conic(lambda u, w: w * cp.normNuc(u)), (3, 4)),
