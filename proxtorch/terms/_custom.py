@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from proxtorch._batch import total
 from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._marks import put_mark, take_mark
 from proxtorch._placeholders import Schedule
 from proxtorch.functional._operator import as_parameter
 from proxtorch.terms._base import Data, Learn, Term
@@ -114,13 +114,11 @@ class Denoiser(Term):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.falling:
-            destination[f"{prefix}falling"] = torch.ones((), device="cpu")
+            put_mark(destination, prefix, "falling")
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
     ) -> None:
         """A term that was saved without the mark took constant steps, and must go on doing so."""
-        is_marked = state_dict.pop(f"{prefix}falling", None) is not None
-        if is_marked or any(key.startswith(prefix) for key in state_dict):
-            self.falling = is_marked
+        self.falling = take_mark(state_dict, prefix, "falling", self.falling)
         super()._load_from_state_dict(state_dict, prefix, *rest, **options)

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from proxtorch._batch import lead
 from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, check_choice
 from proxtorch._library import one_operation
+from proxtorch._marks import put_mark, take_mark
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import LinearOperator, NonlocalGraph
@@ -320,15 +320,14 @@ class NLTV(Restoration):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.prefilter == "cosine":
-            destination[f"{prefix}cosine_prefilter"] = torch.ones((), device="cpu")
+            put_mark(destination, prefix, "cosine_prefilter")
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
     ) -> None:
         """A layer that was saved without the mark had total variation, and must keep it."""
-        is_marked = state_dict.pop(f"{prefix}cosine_prefilter", None) is not None
-        if is_marked or any(key.startswith(prefix) for key in state_dict):
-            self.prefilter = "cosine" if is_marked else "tv"
+        is_marked = take_mark(state_dict, prefix, "cosine_prefilter", self.prefilter == "cosine")
+        self.prefilter = "cosine" if is_marked else "tv"
         super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def extra_repr(self) -> str:

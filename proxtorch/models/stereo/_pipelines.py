@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import torch
 from torch import nn
 
 from proxtorch._checks import check_choice
+from proxtorch._marks import put_mark, take_mark
 
 
 class HasPipeline(nn.Module):
@@ -23,12 +23,11 @@ class HasPipeline(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.pipeline == "slanted":
-            destination[f"{prefix}slanted"] = torch.ones((), device="cpu")
+            put_mark(destination, prefix, "slanted")
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **options: Any
     ) -> None:
-        is_marked = state_dict.pop(f"{prefix}slanted", None) is not None
-        if is_marked or any(key.startswith(prefix) for key in state_dict):
-            self.pipeline = "slanted" if is_marked else "flat"
+        is_marked = take_mark(state_dict, prefix, "slanted", self.pipeline == "slanted")
+        self.pipeline = "slanted" if is_marked else "flat"
         super()._load_from_state_dict(state_dict, prefix, *rest, **options)
