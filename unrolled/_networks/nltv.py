@@ -34,7 +34,7 @@ class LearnedNLTV(nn.Module):
         torch.Size([2, 1, 16, 16])
     """
 
-    channels, real_noise = 1, True
+    channels = 1
 
     def __init__(self, *, width: int = 24, iterations: int = 20) -> None:
         super().__init__()
