@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from proxtorch._warnings import ConvergenceWarning
+    from proxtorch._runtime.warnings import ConvergenceWarning
     from proxtorch.kernels import backend
     from proxtorch.models import (
         NLTV,
@@ -34,7 +34,7 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = dict.fromkeys(__all__, "models") | {
-    "ConvergenceWarning": "_warnings",
+    "ConvergenceWarning": "_runtime.warnings",
     "backend": "kernels",
 }
 _SUBMODULES = ("functional", "io", "linops", "metrics", "models", "solvers", "terms")
@@ -64,10 +64,10 @@ class _OperatorsForExport:
     @classmethod
     def find_spec(cls, name: str, path: object = None, target: object = None) -> None:
         if name == cls.reader:
-            import_module("proxtorch._library")
+            import_module("proxtorch._library.operation")
 
 
 if _OperatorsForExport.reader in sys.modules:
-    import_module("proxtorch._library")
+    import_module("proxtorch._library.operation")
 else:
     sys.meta_path.insert(0, _OperatorsForExport)

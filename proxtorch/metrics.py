@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from proxtorch._checks import check_floating
-from proxtorch._context import working_dtype
+from proxtorch._checks.arguments import check_floating
+from proxtorch._runtime.context import working_dtype
 from proxtorch.models._real_noise.flats import estimate_noise
 from proxtorch.models._real_noise.measure import measure_noise
 from proxtorch.models._real_noise.model import NoiseModel
@@ -34,7 +34,7 @@ def psnr(x: Tensor, reference: Tensor) -> Tensor:
         x: A batch of images.
         reference: The truth, of the same shape.
 
-    Example:
+    Examples:
         >>> metrics.psnr(torch.full((1, 4), 0.1), torch.zeros(1, 4))
         tensor([20.])
     """
@@ -49,7 +49,7 @@ def snr(x: Tensor, reference: Tensor) -> Tensor:
         x: A batch of images.
         reference: The truth, of the same shape.
 
-    Example:
+    Examples:
         >>> metrics.snr(torch.full((1, 4), 2.2), torch.full((1, 4), 2.0))
         tensor([20.])
     """
@@ -63,7 +63,7 @@ def ssim(x: Tensor, reference: Tensor) -> Tensor:
         x: (B, C, H, W), of at least 11×11 pixels.
         reference: The truth, of the same shape.
 
-    Example:
+    Examples:
         >>> x = torch.rand(1, 3, 16, 16)
         >>> metrics.ssim(x, x)
         tensor([1.])
@@ -108,7 +108,7 @@ def jaccard(found: Tensor, reference: Tensor) -> Tensor:
         found: A batch of maps, such as edges.
         reference: The truth, of the same shape.
 
-    Example:
+    Examples:
         >>> metrics.jaccard(torch.tensor([[1.0, 1.0, 0.0]]), torch.tensor([[1.0, 0.0, 0.0]]))
         tensor([0.5000])
     """
@@ -126,7 +126,7 @@ def bad_pixels(disparity: Tensor, truth: Tensor, threshold: float = 2.0) -> Tens
         truth: Of the same shape, and NaN or infinite where unknown.
         threshold: In pixels.
 
-    Example:
+    Examples:
         >>> metrics.bad_pixels(torch.zeros(1, 3), torch.tensor([[1.0, 3.0, torch.nan]]))
         tensor([50.])
     """
@@ -143,7 +143,7 @@ def disparity_error(disparity: Tensor, truth: Tensor) -> Tensor:
         disparity: A batch of maps.
         truth: Of the same shape, and NaN or infinite where unknown.
 
-    Example:
+    Examples:
         >>> metrics.disparity_error(torch.zeros(1, 3), torch.tensor([[1.0, 3.0, torch.nan]]))
         tensor([2.])
     """

@@ -28,6 +28,15 @@ def pytest_configure(config):
         raise pytest.UsageError("--device cuda needs a GPU, and PyTorch finds none")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines()
+    slow = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(slow):
+            item.add_marker(pytest.mark.exhaustive)
+
+
 def pytest_collection_finish():
     # Compilers make millions of objects, and each full collection would walk all of PyTorch's.
     gc.freeze()

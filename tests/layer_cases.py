@@ -61,6 +61,8 @@ LAYERS = {
     "prior": (_prior, 1),
     "learned_mumford_shah": (lambda: unrolled.LearnedMumfordShah(width=2, **TWO), 1),
     "learned_disparity": (lambda: unrolled.LearnedDisparity(width=2, features=2, **TWO), 2),
+    "large_disparity": (lambda: Disparity(2, learn=["lam"], **TWO), 2),
+    "deep_disparity": (lambda: unrolled.LearnedDisparity(width=2, features=2, levels=2, **TWO), 2),
 }
 #: Those that add least to their fellows.
 VARIANTS = (
@@ -70,14 +72,18 @@ VARIANTS = (
     "linear",
     "label_bound",
     "learned_disparity",
+    "large_disparity",
+    "deep_disparity",
     "prior",
 )
 
 
 def layer_and_inputs(name):
     make, count = LAYERS[name]
-    images = [blocks(2, 3, 9, 8, dtype=torch.float32).clamp(0.01, 1) for _ in range(count)]
-    return make(), (*images, 2) if name == "learned_disparity" else tuple(images)
+    size = (32, 33) if name == "large_disparity" else (9, 8)  # A smaller pair is only labelled.
+    images = [blocks(2, 3, *size, dtype=torch.float32).clamp(0.01, 1) for _ in range(count)]
+    layer = make()
+    return layer, (*images, 2) if isinstance(layer, unrolled.LearnedDisparity) else tuple(images)
 
 
 def value_and_gradients(function, inputs, parameters=()):

@@ -15,7 +15,7 @@ from torch.testing._internal.two_tensor import TwoTensor
 import proxtorch
 from proxtorch import MumfordShah, TotalVariation
 from proxtorch import functional as F
-from proxtorch._gate import obstacle
+from proxtorch._runtime.gate import obstacle
 from proxtorch.kernels.cpu import simplex
 
 pytestmark = [

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from proxtorch._batch import total
+from proxtorch._tensors.batch import total
 from proxtorch.models._mumford_shah.layer import edge_strength
 
 _REACH = 2

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from proxtorch import NLTV, Disparity
-from proxtorch._checks import check_choice, check_count
-from proxtorch._context import widened
-from proxtorch._library import one_operation
-from proxtorch._snapshot import snapshot
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import check_choice, check_count
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import widened
+from proxtorch._weights.snapshot import snapshot
+from proxtorch._weights.weighted import Weighted
 from proxtorch.solvers import Result
 from proxtorch.solvers._driver import Callback, Iteration, Solver, State
 from proxtorch.solvers._driver.unroll import unroll
@@ -30,7 +30,7 @@ class Unrolled(nn.Module):
         learn: `"step"`, and names of positive weights: the solver's own, such as `"lam"`, or those
             of its parts, such as `"objective.1.weight"`. By default the step and all of them.
 
-    Example:
+    Examples:
         >>> network = unrolled.Unrolled(proxtorch.TotalVariation(0.1), iterations=5)
         >>> sum(factors.numel() for factors in network.parameters())
         10

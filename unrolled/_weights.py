@@ -5,14 +5,14 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from proxtorch._description import Builder, Describer, Json, Undescribable, built_in_kinds
+from proxtorch._weights.description import Builder, Describer, Json, Undescribable, built_in_kinds
 from proxtorch.io import PathLike
 from proxtorch.io._weight_files import is_shipped, read
 from unrolled import _storage
 from unrolled._networks.denoiser import LearnedDenoiser
 from unrolled._networks.mumford_shah import LearnedMumfordShah
 from unrolled._networks.nltv import LearnedNLTV
-from unrolled._networks.stereo import LearnedDisparity
+from unrolled._networks.stereo.layer import LearnedDisparity
 from unrolled._prior.layer import LearnedPrior
 from unrolled._unrolled import Unrolled
 
@@ -31,7 +31,7 @@ def save(model: nn.Module, path: PathLike) -> None:
         model: What to save.
         path: A .safetensors file, which is written whole or not at all.
 
-    Example:
+    Examples:
         >>> unrolled.save(proxtorch.TotalVariation(0.1), "tv.safetensors")
         >>> unrolled.load("tv.safetensors").lam.item()
         0.1
@@ -51,10 +51,10 @@ def load(source: PathLike) -> nn.Module:
 
     Args:
         source: A file, or one of `"prior-gray"`, `"prior-color"`, `"denoiser-gray"`,
-            `"denoiser-color"`, `"nltv-gray"`, `"contours"` and `"stereo"`. The smaller denoisers
-            of format 1 are `"denoiser-gray-v1"` and `"denoiser-color-v1"`.
+            `"denoiser-color"`, `"nltv-gray"`, `"contours"` and `"stereo"`. The smaller models
+            of format 1 are `"denoiser-gray-v1"`, `"denoiser-color-v1"` and `"stereo-v1"`.
 
-    Example:
+    Examples:
         >>> type(unrolled.load("contours")).__name__
         'LearnedMumfordShah'
     """
@@ -72,8 +72,6 @@ def load(source: PathLike) -> nn.Module:
         raise ValueError(
             f"cannot load {source}: its model is damaged, or is from a newer proxtorch"
         ) from error
-    if is_own and isinstance(model, LearnedDisparity):
-        model.pipeline = "slanted"
     if is_own and isinstance(model, LearnedPrior):
         model.requires_grad_(False)
     return model.to(torch.get_default_device()).eval()
@@ -83,8 +81,7 @@ def describe(model: nn.Module) -> Json:
     """Its class and the options that bear on its training, without its tensors."""
     description = _Describer(_KINDS).module(model)
     options = description["options"]
-    for name in ("real_noise", "pipeline"):
-        options.pop(name, None)
+    options.pop("real_noise", None)
     if options.get("levels") == 1:  # Checkpoints of format 1 have no such option.
         del options["levels"]
     return description

@@ -20,7 +20,7 @@ def check(
     place = choose_device(device)
     import torch
 
-    from proxtorch._checks import check_choice
+    from proxtorch._checks.arguments import check_choice
     from proxtorch.cli._comparison import CASES, compare, describe_machine
 
     chosen = [name.strip().lower().replace("_", "-") for name in names or CASES]

@@ -44,7 +44,7 @@ class Picture:
 
     def values(self, known: "Tensor | None" = None) -> "Tensor":
         """(N, C, H, W) at that precision, on the CPU. Only pixels not `known` may be NaN."""
-        from proxtorch._checks import check_finite
+        from proxtorch._checks.arguments import check_finite
 
         values = self.raster.tensor(f"f{self.precision.itemsize}")
         seen = values if known is None else values.where(known, 0)
@@ -78,7 +78,7 @@ class Picture:
         """In this file's type, or the nearest that the format has."""
         import numpy as np
 
-        from proxtorch._checks import check_finite
+        from proxtorch._checks.arguments import check_finite
         from proxtorch.io._encoding import format_of
         from proxtorch.io._raster import from_floats, to_floats
 

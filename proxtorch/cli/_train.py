@@ -121,24 +121,30 @@ def _task_and_start(
 ) -> tuple["Task", "nn.Module"]:
     """A checkpoint of format 1 goes on with the design and the recipe that it began with."""
     from unrolled import load
-    from unrolled._training import priors, stereo, tasks
+    from unrolled._training import priors, shallow_stereo, stereo, tasks
     from unrolled._training.checkpoint import has_tensor
 
-    task = {
+    by_name: dict[str, Task] = {
         "denoiser-gray": tasks.Denoising(1),
         "denoiser-color": tasks.Denoising(3),
-        "stereo": stereo.Matching(truth_scale),
+        "stereo": stereo.DeepMatching(truth_scale),
         "contours": tasks.DeepContours(),
         "prior-gray": priors.GreyPrior(),
         "prior-color": priors.ColourPrior(),
         "nltv-gray": priors.NonlocalGraphs(),
-    }[model]
-    if source in ("denoiser-gray", "denoiser-color") and has_tensor(checkpoint, "transform.turn"):
+    }
+    task = by_name[model]
+    marks = "transform.turn", "network.8.weight", "cost.balance"
+    is_old = any(has_tensor(checkpoint, name) for name in marks)
+    if is_old and source in ("denoiser-gray", "denoiser-color", "stereo"):
         source = f"{source}-v1"
     start = None if source is None else load(source)
-    is_shallow = getattr(start, "levels", None) == 1 or has_tensor(checkpoint, "network.8.weight")
-    if model == "contours" and is_shallow:
-        task = tasks.Contours()
+    if is_old or getattr(start, "levels", None) == 1:
+        shallow: dict[str, Task] = {
+            "contours": tasks.Contours(),
+            "stereo": shallow_stereo.Matching(truth_scale),
+        }
+        task = shallow.get(model, task)
     new = task.new_model()
     if start is None:
         return task, new

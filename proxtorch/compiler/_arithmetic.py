@@ -7,7 +7,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
 from proxtorch.compiler._graph import REAL_TYPES, Untraceable
 from proxtorch.compiler._symbol import FUNCTIONS, Symbol, defines, tape_of
 

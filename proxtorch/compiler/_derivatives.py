@@ -144,7 +144,7 @@ def _by_rule(
 
 @defines("pull_back")
 def _pull_back(function: Callable[[Tensor], Tensor], x: Symbol, cotangent: Tensor) -> Tensor:
-    """What `proxtorch._autodiff.pull_back` does in a trace."""
+    """What `proxtorch._tensors.autodiff.pull_back` does in a trace."""
     tape = x.tape
     point = tape.record("alias", [x], None, x.shape)
     start, value = point.position, tape.lift(function(point))

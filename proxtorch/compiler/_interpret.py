@@ -6,8 +6,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from proxtorch._backend import backend
-from proxtorch._context import any_left, stepping
+from proxtorch._runtime.backend import backend
+from proxtorch._runtime.context import any_left, stepping
 from proxtorch.compiler import _language
 from proxtorch.compiler._graph import Graph, Node, halves, loop_inputs, reachable
 

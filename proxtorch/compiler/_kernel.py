@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from proxtorch._warnings import warn
+from proxtorch._runtime.warnings import warn
 from proxtorch.compiler._axes import Axes
 from proxtorch.compiler._graph import Graph, Node, Untraceable
 from proxtorch.compiler._inlining import inline_shifts

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
+from proxtorch._tensors.batch import lead
 from proxtorch.compiler._axes import name_axes
 from proxtorch.compiler._graph import Graph, Node
 from proxtorch.compiler._interpret import interpret

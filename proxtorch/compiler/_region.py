@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._backend import current_backend, refuse_unfused, resumed
-from proxtorch._context import is_forward_mode, is_transformed
-from proxtorch._gate import gathered, obstacle, resolved
+from proxtorch._runtime.backend import current_backend, refuse_unfused, resumed
+from proxtorch._runtime.context import is_forward_mode, is_transformed
+from proxtorch._runtime.gate import gathered, obstacle, resolved
+from proxtorch._tensors.autodiff import Context
 from proxtorch.compiler._axes import Axes, name_axes
 from proxtorch.compiler._derivatives import transpose
 from proxtorch.compiler._graph import Graph, Untraceable, excerpt
@@ -173,7 +174,7 @@ def apart(inputs: Sequence[Tensor]) -> list[Tensor]:
 class _Launched(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, region: Region, launch: Launch, workspace: Workspace, *inputs: Tensor
+        ctx: Context, region: Region, launch: Launch, workspace: Workspace, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         assert isinstance(region.kernel, Kernel)
         ctx.region, ctx.workspace, ctx.backend = region, workspace, current_backend()
@@ -182,7 +183,7 @@ class _Launched(torch.autograd.Function):
         return tuple(region.kernel.run(launch, workspace.pool))
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         region: Region = ctx.region
         seeds = [None if g is None else resolved(gathered(g)) for g in grads]
         saved = ctx.saved_tensors

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from proxtorch._gate import refuse_traced_launch
+from proxtorch._runtime.gate import refuse_traced_launch
 from proxtorch.compiler._interpret import evaluate
 from proxtorch.compiler._kernel import Kernel
 from proxtorch.compiler._trace import Traced

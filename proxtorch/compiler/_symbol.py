@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from proxtorch._gate import is_ordinary
+from proxtorch._runtime.gate import is_ordinary
 from proxtorch.compiler._graph import REAL_TYPES, Node, Untraceable
 
 #: What each of PyTorch's functions does to symbols, by its name.
@@ -124,7 +124,7 @@ class Symbol(Tensor):
     position: int
     #: Whether another tensor would see a change made in place.
     shares_memory = False
-    #: This tells `proxtorch._context`, which cannot import the class.
+    #: This tells `proxtorch._runtime.context`, which cannot import the class.
     _is_symbol = True
 
     def __new__(cls, tape: Tape, position: int) -> Self:

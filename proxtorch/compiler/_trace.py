@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._backend import current_backend, not_forced, refuse_unfused
-from proxtorch._context import stepping
-from proxtorch._gate import obstacle
+from proxtorch._runtime.backend import current_backend, not_forced, refuse_unfused
+from proxtorch._runtime.context import stepping
+from proxtorch._runtime.gate import obstacle
 from proxtorch.compiler._graph import REAL_TYPES, Graph, Untraceable, excerpt
 from proxtorch.compiler._interpret import evaluate
 from proxtorch.compiler._kernel import Kernel, backend_for, has_backend

@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from proxtorch._backend import refuse_unfused
-from proxtorch._context import is_captured
-from proxtorch._gate import refuse_traced_launch
+from proxtorch._runtime.backend import refuse_unfused
+from proxtorch._runtime.context import is_captured
+from proxtorch._runtime.gate import refuse_traced_launch
 
 #: To the kernel's and the plain path's results, for one small input.
 Trial = Callable[[], tuple[Sequence[Tensor], Sequence[Tensor]]]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number, check_floating
-from proxtorch._context import working_dtype
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_floating
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.autodiff import Context
 from proxtorch.functional._groups import prepare_groups, resolve, spread
 from proxtorch.functional._operator import (
     ANY,
@@ -40,7 +40,7 @@ class _Chain(Operator):
         return reference.solve(x, lower, upper)
 
     @classmethod
-    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def pull_back(cls, ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         u, x, lower, upper = ctx.saved_tensors
         given = grads[0], u, lower, upper
         if torch.is_grad_enabled() or not (kernels := find_kernels("chains", *given)):
@@ -91,7 +91,7 @@ def prox_chain(x: Tensor, lower: Number, upper: Number, dim: int = -1) -> Tensor
         upper: The slope for a rise, which is at least `lower`.
         dim: The dimension along which the signals run.
 
-    Example:
+    Examples:
         >>> F.prox_chain(torch.tensor([1.0, 3.0, 2.0, 6.0]), -torch.inf, 0.5)
         tensor([1.5000, 2.5000, 2.5000, 5.5000])
     """
@@ -106,7 +106,7 @@ def prox_tv1d(x: Tensor, gamma: Number, dim: int = -1) -> Tensor:
         gamma: The weight, which is not negative. Along `dim` it has size 1, or one less than x.
         dim: The dimension along which the signals run.
 
-    Example:
+    Examples:
         >>> F.prox_tv1d(torch.tensor([1.0, 3.0, 2.0, 6.0]), 1.0)
         tensor([2.0000, 2.5000, 2.5000, 5.0000])
     """
@@ -122,7 +122,7 @@ def prox_fused_lasso(x: Tensor, gamma: Number, sparsity: Number, dim: int = -1) 
         sparsity: The weight of the second sum, likewise.
         dim: The dimension along which the signals run.
 
-    Example:
+    Examples:
         >>> F.prox_fused_lasso(torch.tensor([1.0, 3.0, 2.0, 6.0]), 1.0, sparsity=2.0)
         tensor([0.0000, 0.5000, 0.5000, 3.0000])
     """
@@ -148,7 +148,7 @@ def project_isotonic(
         lower: A low bound: one number, or one a signal.
         upper: A high bound, likewise.
 
-    Example:
+    Examples:
         >>> F.project_isotonic(torch.tensor([1.0, 3.0, 2.0, 6.0]))
         tensor([1.0000, 2.5000, 2.5000, 6.0000])
     """

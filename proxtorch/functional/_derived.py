@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._checks import FINITE, NONNEGATIVE, Number
-from proxtorch._context import is_readable
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import FINITE, NONNEGATIVE, Number
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import is_readable
+from proxtorch._tensors.autodiff import gradient
 from proxtorch.functional._groups import Dim, Dims, norm, prepare_groups, resolve
 from proxtorch.functional._operator import cast_like
 from proxtorch.functional._powers import prox_power
@@ -29,7 +29,7 @@ def prox_distance(x: Tensor, gamma: Number, project: Map, p: float = 1.0, dim: D
         p: The exponent: a Python number of at least 1.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.prox_distance(torch.tensor([3.0, -4.0]), 1.0, torch.relu)
         tensor([ 3., -3.])
     """
@@ -67,7 +67,7 @@ def project_subgradient(x: Tensor, function: Map, level: Number, dim: Dim = -1) 
         level: The bound: one number, or one for each group along `dim`.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_subgradient(torch.tensor([3.0, -4.0]), lambda u: u.square().sum(-1), 5.0)
         tensor([ 1.8000, -2.4000])
     """
@@ -96,7 +96,7 @@ def project_level_set(
         level: The bound: one number, or one for each group along `dim`.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([3.0, -4.0])
         >>> F.project_level_set(x, lambda u: u.abs().sum(-1), F.prox_l1, 2.0)
         tensor([ 0.5000, -1.5000])

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, Number, Range, check_choice
-from proxtorch._context import widened
+from proxtorch._checks.arguments import FINITE, NONNEGATIVE, POSITIVE, Number, Range, check_choice
+from proxtorch._runtime.context import widened
 from proxtorch.functional._elementwise import Elementwise, Tensors
 from proxtorch.functional._operator import cast_like, prepare
 from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, rough
@@ -230,7 +230,7 @@ def prox_divergence(
         alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
         kappa: For `"kl"`, the weight of q − p.
 
-    Example:
+    Examples:
         >>> F.prox_divergence(torch.tensor([3.0]), torch.tensor([1.0]), 1.0, "kl")
         (tensor([2.5349]), tensor([1.5921]))
     """
@@ -255,7 +255,7 @@ def prox_nonnegative_difference(
         gamma: The weight, which is not negative and broadcasts to both.
         prox: The prox of φ.
 
-    Example:
+    Examples:
         >>> F.prox_nonnegative_difference(torch.tensor([3.0]), torch.tensor([0.0]), 1.0, F.prox_l1)
         (tensor([2.]), tensor([1.]))
     """

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._backend import current_backend, refuse_unfused
-from proxtorch._context import is_hollow, widened
-from proxtorch._gate import obstacle
+from proxtorch._runtime.backend import current_backend, refuse_unfused
+from proxtorch._runtime.context import is_hollow, widened
+from proxtorch._runtime.gate import obstacle
+from proxtorch._tensors.autodiff import Context, gradient
 from proxtorch.compiler import can_fuse, formula_kernel, is_traced, run_flat
 from proxtorch.functional._operator import (
     Operator,
@@ -115,7 +115,7 @@ class Elementwise(Operator):
         return (tensors[0] * x.to(dtype) for x in partials(*cls._spread(tensors[1:])))
 
     @classmethod
-    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def pull_back(cls, ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         tensors = *grads, *ctx.saved_tensors
         if torch.is_grad_enabled() or not cls._has_kernel(tensors):
             return collect(ctx, cls.gradients(*tensors))

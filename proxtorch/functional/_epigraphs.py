@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._checks import AT_LEAST_ONE, POSITIVE, Number, check_floating
-from proxtorch._context import widened
+from proxtorch._checks.arguments import AT_LEAST_ONE, POSITIVE, Number, check_floating
+from proxtorch._runtime.context import widened
 from proxtorch.compiler import prefix_sums
 from proxtorch.functional._divergences import prox_divergence
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
@@ -59,7 +59,7 @@ def project_epi_l2(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> Pa
         tau: A positive factor, as a number or a tensor that broadcasts.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_epi_l2(torch.tensor([3.0, -4.0]), torch.tensor([1.0]))
         (tensor([ 1.8000, -2.4000]), tensor([3.]))
     """
@@ -111,7 +111,7 @@ def project_epi_linf(y: Tensor, t: Number, tau: Number = 1.0, dim: Dim = -1) -> 
         tau: A positive factor, as a number or a tensor that broadcasts.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_epi_linf(torch.tensor([3.0, -4.0]), torch.tensor([-1.0]))
         (tensor([ 2., -2.]), tensor([2.]))
     """
@@ -175,7 +175,7 @@ def project_epi_power(y: Tensor, t: Number, p: float, tau: Number = 1.0) -> Pair
         p: The exponent: a Python number of at least 1.
         tau: A positive factor, as a number or a tensor that broadcasts.
 
-    Example:
+    Examples:
         >>> F.project_epi_power(torch.tensor([3.0]), torch.tensor([0.0]), p=2)
         (tensor([1.]), tensor([1.]))
     """
@@ -205,7 +205,7 @@ def project_epi_distance(
         tau: A positive factor, as a number or a tensor that broadcasts.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_epi_distance(torch.tensor([3.0, -4.0]), torch.tensor([2.0]), torch.relu)
         (tensor([ 3., -3.]), tensor([3.]))
     """
@@ -229,7 +229,7 @@ def project_epi_conjugate(y: Tensor, t: Number, kind: str, alpha: float | None =
         kind: `"kl"`, `"jeffreys"`, `"hellinger"`, `"chi2"`, `"renyi"` or `"i_alpha"`.
         alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
 
-    Example:
+    Examples:
         >>> F.project_epi_conjugate(torch.tensor([1.0]), torch.tensor([0.0]), "kl")
         (tensor([0.3651]), tensor([0.4407]))
     """

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._checks import FINITE, NONNEGATIVE, Number, check_floating
+from proxtorch._checks.arguments import FINITE, NONNEGATIVE, Number, check_floating
 from proxtorch.functional._operator import Operator, as_parameter, cast_like, prepare
 
 
@@ -50,7 +50,7 @@ def prox_squared_hinges(x: Tensor, gamma: Number, tau: Number, nu: Number) -> Te
         tau: (..., M): each hinge's slope, whose sign says which side it penalises.
         nu: (..., M): where each hinge bends.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([-2.0, 0.25, 3.0])
         >>> F.prox_squared_hinges(x, 1.0, torch.ones(2), torch.tensor([0.0, 1.0]))
         tensor([-0.3333,  0.6250,  3.0000])

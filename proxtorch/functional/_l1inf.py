@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._checks.arguments import NONNEGATIVE, Number
 from proxtorch.functional._groups import Dim, from_rows, prepare_groups, to_rows
 from proxtorch.functional._operator import Operator, cast_like
 from proxtorch.functional._simplex import mixed_dims
@@ -72,7 +72,7 @@ def project_l1inf_ball(x: Tensor, radius: Number, dim: Dim = -1, group_dim: Dim 
         dim: The dimension, or dimensions, of one group.
         group_dim: The dimension, or dimensions, over which the groups' norms are summed.
 
-    Example:
+    Examples:
         >>> F.project_l1inf_ball(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 3.5)
         tensor([[3.0000, 3.2500],
                 [0.0000, 0.2500]])

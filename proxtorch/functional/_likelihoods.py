@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NEGATIVE, NONNEGATIVE, POSITIVE, Number
+from proxtorch._checks.arguments import NEGATIVE, NONNEGATIVE, POSITIVE, Number
 from proxtorch.functional._elementwise import Elementwise, Tensors, call_composed
 from proxtorch.functional._roots import implicit_partials
 from proxtorch.functional._sets import project_box
@@ -34,7 +34,7 @@ def prox_poisson(x: Tensor, gamma: Number, counts: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         counts: The observed counts, which are not negative and broadcast to x.
 
-    Example:
+    Examples:
         >>> F.prox_poisson(torch.tensor([-2.0, 0.25, 3.0]), 0.5, counts=2.0)
         tensor([0.3508, 0.8828, 2.8508])
     """
@@ -57,7 +57,7 @@ def prox_log_barrier(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_log_barrier(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([0.2247, 0.8431, 3.1583])
     """
@@ -77,7 +77,7 @@ def prox_gamma(x: Tensor, gamma: Number, kappa: Number, omega: Number) -> Tensor
         kappa: A number that is not negative, or such a tensor that broadcasts to x.
         omega: A number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_gamma(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0, omega=1.0)
         tensor([0.3508, 0.8828, 2.8508])
     """
@@ -102,7 +102,7 @@ def prox_chi(x: Tensor, gamma: Number, kappa: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         kappa: A number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_chi(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=2.0)
         tensor([0.3874, 0.9041, 2.2910])
     """
@@ -118,7 +118,7 @@ def prox_uniform(x: Tensor, gamma: Number, lower: Number, upper: Number) -> Tens
         lower: The low end, which broadcasts to x and may be −inf.
         upper: The high end, which broadcasts to x and may be +inf.
 
-    Example:
+    Examples:
         >>> F.prox_uniform(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=0.0, upper=1.0)
         tensor([0.0000, 0.2500, 1.0000])
     """
@@ -149,7 +149,7 @@ def prox_smoothed_laplace(x: Tensor, gamma: Number, omega: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         omega: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_smoothed_laplace(torch.tensor([-2.0, 0.25, 3.0]), 0.5, omega=1.0)
         tensor([-1.6861,  0.1754,  2.6375])
     """
@@ -192,7 +192,7 @@ def prox_triangular(x: Tensor, gamma: Number, lower: Number, upper: Number) -> T
         lower: A negative number, or such a tensor that broadcasts to x.
         upper: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_triangular(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=-1.0, upper=1.0)
         tensor([-0.6340,  0.0000,  0.7753])
     """

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number, Range
 from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
 from proxtorch.functional._roots import implicit_partials
 from proxtorch.kernels._pointwise import nonzero
@@ -28,7 +28,7 @@ def prox_l0(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_l0(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([-2.,  0.,  3.])
     """
@@ -57,7 +57,7 @@ def prox_truncated_quadratic(x: Tensor, gamma: Number, delta: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         delta: A number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_truncated_quadratic(torch.tensor([-2.0, 0.25, 3.0]), 0.5, delta=1.5)
         tensor([-1.0000,  0.1250,  3.0000])
     """
@@ -90,7 +90,7 @@ def prox_mcp(x: Tensor, gamma: Number, lam: Number, a: Number = 3.0) -> Tensor:
         lam: A number that is not negative, or such a tensor that broadcasts to x.
         a: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_mcp(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lam=1.0)
         tensor([-1.8000,  0.0000,  3.0000])
     """
@@ -134,7 +134,7 @@ def prox_scad(x: Tensor, gamma: Number, lam: Number, a: Number = 3.7) -> Tensor:
         lam: A number that is not negative, or such a tensor that broadcasts to x.
         a: A number that is above 2, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_scad(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lam=1.0)
         tensor([-1.6136,  0.0000,  2.8409])
     """
@@ -169,7 +169,7 @@ def prox_log_sum(x: Tensor, gamma: Number, eps: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         eps: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_log_sum(torch.tensor([-2.0, 0.25, 3.0]), 0.5, eps=1.0)
         tensor([-1.8229,  0.0000,  2.8708])
     """

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._checks.arguments import NONNEGATIVE, Number
 from proxtorch.functional._groups import Dim, Dims, norm, prepare_groups, resolve, via_real
 from proxtorch.functional._operator import Operator, as_parameter, cast_like
 from proxtorch.kernels._pointwise import nonzero
@@ -79,7 +79,7 @@ def prox_group_l2(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:
         gamma: The weight, which is not negative: one number, or one for each group along `dim`.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.prox_group_l2(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 2.5)
         tensor([[1.5000, 2.0000],
                 [0.0000, 0.0000]])
@@ -94,7 +94,7 @@ def prox_l2(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: one number, which is not negative.
 
-    Example:
+    Examples:
         >>> F.prox_l2(torch.tensor([3.0, -4.0]), 2.5)
         tensor([ 1.5000, -2.0000])
     """
@@ -109,7 +109,7 @@ def project_l2_ball(x: Tensor, radius: Number, dim: Dim = -1) -> Tensor:
         radius: The radius, which is not negative: one number, or one for each group.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_l2_ball(torch.tensor([3.0, -4.0]), 1.0)
         tensor([ 0.6000, -0.8000])
     """

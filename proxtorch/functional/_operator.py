@@ -8,8 +8,7 @@ from typing import Any, NoReturn, overload
 import torch
 from torch import Tensor
 
-from proxtorch._backend import current_backend, resumed
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
     Number,
@@ -18,15 +17,17 @@ from proxtorch._checks import (
     check_floating,
     check_order,
 )
-from proxtorch._context import (
+from proxtorch._library.operation import OPERATORS, compiled, in_full_precision
+from proxtorch._runtime.backend import current_backend, resumed
+from proxtorch._runtime.context import (
     as_tensor_like,
     is_forward_mode,
     is_transformed,
     widened,
     working_dtype,
 )
-from proxtorch._gate import gathered, is_distributed, obstacle, resolved
-from proxtorch._library import OPERATORS, compiled, in_full_precision
+from proxtorch._runtime.gate import gathered, is_distributed, obstacle, resolved
+from proxtorch._tensors.autodiff import Context
 from proxtorch.compiler import Untraceable, is_traced, with_rule
 
 #: A value and what it may be.
@@ -78,7 +79,7 @@ class Operator(torch.autograd.Function):
         raise NotImplementedError
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Any) -> None:
         tensors = [value for value in inputs if isinstance(value, Tensor)]
         ctx.constants, ctx.backend = inputs[len(tensors) :], current_backend()
         ctx.is_distributed = any(map(is_distributed, tensors))
@@ -86,14 +87,14 @@ class Operator(torch.autograd.Function):
         ctx.save_for_backward(*(output if isinstance(output, tuple) else [output]), *tensors)
 
     @classmethod
-    def backward(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(cls, ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if not ctx.is_distributed:
             grads = tuple(map(gathered, grads))
         with resumed(ctx.backend):
             return cls.pull_back(ctx, *map(resolved, grads))
 
     @classmethod
-    def pull_back(cls, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def pull_back(cls, ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         """An operator that has a kernel for its gradients overrides this."""
         return collect(ctx, cls.gradients(*grads, *ctx.saved_tensors, *ctx.constants))
 
@@ -116,7 +117,7 @@ class Operator(torch.autograd.Function):
         return cls.apply(*map(batch_first, inputs, in_dims)), 0
 
 
-def collect(ctx: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None, ...]:
+def collect(ctx: Context, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None, ...]:
     """The gradients that autograd asked for, each summed to its input's shape."""
     needed = ctx.needs_input_grad
     results: list[Tensor | None] = [None] * len(needed)

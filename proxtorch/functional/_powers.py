@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import AT_LEAST_ONE, NONNEGATIVE, Number
+from proxtorch._checks.arguments import AT_LEAST_ONE, NONNEGATIVE, Number
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
 from proxtorch.functional._operator import cast_like, prepare
 from proxtorch.functional._roots import NEWTON_TOLERANCE, find_root, implicit_partials
@@ -94,7 +94,7 @@ def prox_power(x: Tensor, gamma: Number, p: float) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         p: The exponent: a Python number of at least 1.
 
-    Example:
+    Examples:
         >>> F.prox_power(torch.tensor([-2.0, 0.25, 3.0]), 0.5, p=2)
         tensor([-1.0000,  0.1250,  1.5000])
     """
@@ -117,7 +117,7 @@ def prox_max_entropy(
         kappa: A number that is not negative, or such a tensor that broadcasts to x.
         p: The exponent: a Python number above 1.
 
-    Example:
+    Examples:
         >>> F.prox_max_entropy(torch.tensor([-2.0, 0.25, 3.0]), 0.5, omega=1, tau=1, kappa=1, p=3)
         tensor([-0.5352,  0.0000,  0.7863])
     """

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._context import any_left
+from proxtorch._runtime.context import any_left
+from proxtorch._tensors.autodiff import gradient
 from proxtorch.compiler import is_traced, repeat, without_gradients
 from proxtorch.functional._elementwise import Tensors
 

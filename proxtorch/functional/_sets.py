@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._checks import FINITE, NOT_MINUS_INFINITY, Number, check_floating
-from proxtorch._context import is_readable, widened
-from proxtorch._linalg import pinv
+from proxtorch._checks.arguments import FINITE, NOT_MINUS_INFINITY, Number, check_floating
+from proxtorch._runtime.context import is_readable, widened
+from proxtorch._tensors.linalg import pinv
 from proxtorch.functional._elementwise import Elementwise, Tensors, indicator
 from proxtorch.functional._groups import Dim, prepare_groups, resolve
 from proxtorch.functional._operator import Operator, aligned, as_parameter, cast_like, interval
@@ -38,7 +38,7 @@ def project_box(x: Tensor, lower: Number = -math.inf, upper: Number = math.inf) 
         lower: The low end, which broadcasts to x and may be −inf.
         upper: The high end, which broadcasts to x and may be +inf.
 
-    Example:
+    Examples:
         >>> F.project_box(torch.tensor([-2.0, 0.25, 3.0]), 0.0, 1.0)
         tensor([0.0000, 0.2500, 1.0000])
     """
@@ -57,7 +57,7 @@ def project_hyperslab(
         upper: The high end, likewise, which may be +inf.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_hyperslab(torch.tensor([3.0, -4.0]), torch.ones(2), 0.0, 1.0)
         tensor([ 3.5000, -3.5000])
     """
@@ -85,7 +85,7 @@ def project_halfspace(x: Tensor, normal: Number, offset: Number, dim: Dim = -1) 
         offset: One number, or one for each group along `dim`.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_halfspace(torch.tensor([3.0, -4.0]), torch.tensor([1.0, -1.0]), 1.0)
         tensor([ 0., -1.])
     """
@@ -124,7 +124,7 @@ def project_affine(x: Tensor, matrix: Tensor, target: Number) -> Tensor:
         matrix: (..., m, n).
         target: (..., m).
 
-    Example:
+    Examples:
         >>> F.project_affine(torch.tensor([3.0, -4.0]), torch.ones(1, 2), torch.ones(1))
         tensor([ 4., -3.])
     """

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._context import widened
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._runtime.context import widened
 from proxtorch.compiler import is_traced, prefix_sums
 from proxtorch.functional._groups import (
     Dim,
@@ -82,7 +82,7 @@ def project_simplex(x: Tensor, radius: Number = 1.0, dim: Dim = -1) -> Tensor:
         radius: What each group sums to: one number, or one for each group.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_simplex(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
     """
@@ -99,7 +99,7 @@ def project_l1_ball(x: Tensor, radius: Number, dim: Dim = -1) -> Tensor:
         radius: The radius, which is not negative: one number, or one for each group.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.project_l1_ball(torch.tensor([3.0, -4.0]), 2.0)
         tensor([ 0.5000, -1.5000])
     """
@@ -116,7 +116,7 @@ def prox_linf(x: Tensor, gamma: Number, dim: Dim = -1) -> Tensor:
         gamma: The weight, which is not negative: one number, or one for each group along `dim`.
         dim: The dimension, or dimensions, of one group.
 
-    Example:
+    Examples:
         >>> F.prox_linf(torch.tensor([3.0, -4.0]), 2.0)
         tensor([ 2.5000, -2.5000])
     """
@@ -141,7 +141,7 @@ def project_l12_ball(x: Tensor, radius: Number, dim: Dim = -1, group_dim: Dim = 
         dim: The dimension, or dimensions, of one group.
         group_dim: The dimension, or dimensions, over which the groups' norms are summed.
 
-    Example:
+    Examples:
         >>> F.project_l12_ball(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 5.0)
         tensor([[2.7000, 3.6000],
                 [0.0000, 0.5000]])

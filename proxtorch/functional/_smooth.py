@@ -10,9 +10,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._checks import AT_LEAST_ONE, FINITE, NONNEGATIVE, POSITIVE, Number, check_order
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import (
+    AT_LEAST_ONE,
+    FINITE,
+    NONNEGATIVE,
+    POSITIVE,
+    Number,
+    check_order,
+)
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.autodiff import gradient
 from proxtorch.compiler import without_gradients
 from proxtorch.functional._elementwise import Elementwise, Tensors, power
 from proxtorch.functional._likelihoods import strictly_between
@@ -68,7 +75,7 @@ def prox_entropy(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_entropy(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([0.0066, 0.3199, 2.1235])
     """
@@ -107,7 +114,7 @@ def prox_logistic(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_logistic(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([-1.5850,  0.4452,  3.0232])
     """
@@ -145,7 +152,7 @@ def prox_weibull(x: Tensor, gamma: Number, kappa: Number, omega: Number, p: floa
         omega: A positive number, or such a tensor that broadcasts to x.
         p: The exponent: a Python number of at least 1.
 
-    Example:
+    Examples:
         >>> F.prox_weibull(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=1, omega=1, p=2)
         tensor([0.2071, 0.5664, 1.6514])
     """
@@ -189,7 +196,7 @@ def prox_inverse_gaussian(
         omega: A number that is not negative, or such a tensor that broadcasts to x.
         rho: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_inverse_gaussian(torch.tensor([-2.0, 0.25, 3.0]), 0.5, kappa=1, omega=1, rho=1)
         tensor([0.5000, 0.9077, 2.7481])
     """
@@ -263,7 +270,7 @@ def prox_pearson(
         kappa_lower: A positive number, or such a tensor that broadcasts to x.
         kappa_upper: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_pearson(torch.tensor([-2.0, 0.25, 3.0]), 0.5, 0.0, 1.0, 2.0, 2.0)
         tensor([0.2739, 0.4723, 0.7261])
     """
@@ -298,7 +305,7 @@ def prox_convex(
         lower: The domain's low end, which may be −inf.
         upper: Its high end, which may be +inf.
 
-    Example:
+    Examples:
         >>> F.prox_convex(torch.tensor([-2.0, 0.25, 3.0]), 0.5, torch.cosh)
         tensor([-1.2236,  0.1664,  1.6905])
     """

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._context import is_readable
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._runtime.context import is_readable
 from proxtorch.functional._chains import project_isotonic
 from proxtorch.functional._groups import prepare_groups, resolve
 from proxtorch.functional._operator import as_parameter, cast_like
@@ -31,7 +31,7 @@ def prox_sorted_l1(x: Tensor, gamma: Number, ranks: Tensor, dim: int = -1) -> Te
         gamma: One number, or one for each group along `dim`.
         ranks: One weight for each place along `dim`. They are not negative, and do not rise.
 
-    Example:
+    Examples:
         >>> F.prox_sorted_l1(torch.tensor([3.0, -3.5, 0.2]), 1.0, torch.tensor([2.0, 1.0, 0.5]))
         tensor([ 1.7500, -1.7500,  0.0000])
     """

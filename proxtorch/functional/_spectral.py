@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, Number, check_floating
-from proxtorch._context import working_dtype
-from proxtorch._linalg import eigh, svd
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_floating
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.autodiff import Context
+from proxtorch._tensors.linalg import eigh, svd
 from proxtorch.functional._elementwise import Tensors
 from proxtorch.functional._groups import prepare_groups
 from proxtorch.functional._operator import Operator, cast_like
@@ -36,7 +37,7 @@ class _Factored(Operator):
     """Returns its factors after its result, so that a first derivative need not factor again."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Any) -> None:
         Operator.setup_context(ctx, inputs, output)
         ctx.mark_non_differentiable(*output[1:])
 
@@ -108,7 +109,7 @@ def prox_nuclear(x: Tensor, gamma: Number) -> Tensor:
         x: (..., m, n).
         gamma: The weight, which is not negative: one number, or (..., 1, 1) for one a matrix.
 
-    Example:
+    Examples:
         >>> F.prox_nuclear(torch.tensor([[2.0, 1.0], [1.0, 2.0]]), 1.0)
         tensor([[1.0000, 1.0000],
                 [1.0000, 1.0000]])
@@ -124,7 +125,7 @@ def project_psd(x: Tensor) -> Tensor:
     Args:
         x: (..., n, n).
 
-    Example:
+    Examples:
         >>> F.project_psd(torch.tensor([[1.0, 2.0], [2.0, 1.0]]))
         tensor([[1.5000, 1.5000],
                 [1.5000, 1.5000]])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number
 from proxtorch.functional._elementwise import (
     Elementwise,
     Tensors,
@@ -34,7 +34,7 @@ def prox_l1(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_l1(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([-1.5000,  0.0000,  2.5000])
     """
@@ -58,7 +58,7 @@ def prox_elastic_net(x: Tensor, gamma: Number, ridge: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         ridge: A number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_elastic_net(torch.tensor([-2.0, 0.25, 3.0]), 0.5, ridge=1.0)
         tensor([-1.0000,  0.0000,  1.6667])
     """
@@ -93,7 +93,7 @@ def prox_interval_support(x: Tensor, gamma: Number, lower: Number, upper: Number
         lower: A number that may be −inf, or such a tensor that broadcasts to x.
         upper: A number that may be +inf, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_interval_support(torch.tensor([-2.0, 0.25, 3.0]), 0.5, lower=-1.0, upper=2.0)
         tensor([-1.5000,  0.0000,  2.0000])
     """
@@ -117,7 +117,7 @@ def prox_hinge(x: Tensor, gamma: Number) -> Tensor:
         x: A tensor of any shape.
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_hinge(torch.tensor([-2.0, 0.25, 3.0]), 0.5)
         tensor([-1.5000,  0.7500,  3.0000])
     """
@@ -148,7 +148,7 @@ def prox_huber(x: Tensor, gamma: Number, delta: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         delta: A number that is not negative, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_huber(torch.tensor([-2.0, 0.25, 3.0]), 0.5, delta=1.0)
         tensor([-1.5000,  0.1667,  2.5000])
     """
@@ -182,7 +182,7 @@ def prox_quadratic_l1(x: Tensor, gamma: Number, eps: Number) -> Tensor:
         gamma: The weight: a number that is not negative, or such a tensor that broadcasts to x.
         eps: A positive number, or such a tensor that broadcasts to x.
 
-    Example:
+    Examples:
         >>> F.prox_quadratic_l1(torch.tensor([-2.0, 0.25, 3.0]), 0.5, eps=0.5)
         tensor([-1.5000,  0.0000,  2.0000])
     """

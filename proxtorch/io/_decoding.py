@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from proxtorch._warnings import warn
+from proxtorch._runtime.warnings import warn
 from proxtorch.io import _netpbm, _tiff
 from proxtorch.io._atomic import PathLike
 from proxtorch.io._raster import (

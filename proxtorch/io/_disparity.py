@@ -26,7 +26,7 @@ def read_disparity(path: PathLike, scale: float | None = None) -> "Tensor":
         scale: Divides the stored values. By default it is 256 for 16-bit integers, as in KITTI, and
             else 1.
 
-    Example:
+    Examples:
         >>> io.write_disparity("map.png", torch.tensor([[[2.5, 4.0]]]))
         >>> io.read_disparity("map.png", scale=128)
         tensor([[[5., 8.]]])
@@ -37,7 +37,7 @@ def read_disparity(path: PathLike, scale: float | None = None) -> "Tensor":
 def as_disparity(raster: Raster, scale: float | None) -> "Tensor":
     import torch
 
-    from proxtorch._checks import POSITIVE
+    from proxtorch._checks.arguments import POSITIVE
 
     if scale is not None:
         POSITIVE.check_constant("scale", scale)
@@ -55,12 +55,12 @@ def write_disparity(path: PathLike, disparity: "Tensor") -> None:
         path: Its suffix chooses the format.
         disparity: In pixels. A PNG holds 256 times that, as in KITTI.
 
-    Example:
+    Examples:
         >>> io.write_disparity("map.pfm", torch.tensor([[[2.5, torch.nan]]]))
         >>> io.read_disparity("map.pfm")
         tensor([[[2.5000,    nan]]])
     """
-    from proxtorch._checks import check_floating
+    from proxtorch._checks.arguments import check_floating
 
     suffix = disparity_format(path)
     check_floating("disparity", disparity)

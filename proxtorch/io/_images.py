@@ -19,7 +19,7 @@ def read_image(path: PathLike) -> "Tensor":
     Args:
         path: A file in any format that the commands read.
 
-    Example:
+    Examples:
         >>> io.write_image("grey.png", torch.ones(1, 4, 6))
         >>> io.read_image("grey.png").shape
         torch.Size([1, 4, 6])
@@ -33,7 +33,7 @@ def read_stack(path: PathLike) -> "Tensor":
     Args:
         path: A file in any format that the commands read.
 
-    Example:
+    Examples:
         >>> io.write_stack("slices.tif", torch.rand(5, 1, 4, 6))
         >>> io.read_stack("slices.tif").shape
         torch.Size([5, 1, 4, 6])
@@ -50,7 +50,7 @@ def write_image(path: PathLike, image: "Tensor", depth: int | None = None) -> No
         depth: 8 or 16 bits a sample, clipped to [0, 1], or 32 for floats. It defaults to 32 for NPY
             and PFM, and else to 8.
 
-    Example:
+    Examples:
         >>> io.write_image("deep.png", torch.full((1, 1, 2), 0.25), depth=16)
         >>> io.read_image("deep.png")
         tensor([[[0.2500, 0.2500]]])
@@ -66,7 +66,7 @@ def write_stack(path: PathLike, stack: "Tensor", depth: int | None = None) -> No
         stack: Finite values.
         depth: As for `write_image`.
 
-    Example:
+    Examples:
         >>> io.write_stack("slices.npy", torch.rand(5, 3, 4, 6))
         >>> io.read_stack("slices.npy").shape
         torch.Size([5, 3, 4, 6])
@@ -75,7 +75,7 @@ def write_stack(path: PathLike, stack: "Tensor", depth: int | None = None) -> No
 
 
 def _write(path: PathLike, name: str, x: "Tensor", leading: str, depth: int | None) -> None:
-    from proxtorch._checks import check_floating
+    from proxtorch._checks.arguments import check_floating
 
     depths = format_of(path).depths
     depth = depths[0] if depth is None else depth
@@ -91,7 +91,7 @@ def _write(path: PathLike, name: str, x: "Tensor", leading: str, depth: int | No
 
 def as_pixels(name: str, x: "Tensor", depth: int) -> Pixels:
     """From (..., C, H, W) on any device to (..., H, W, C)."""
-    from proxtorch._checks import check_finite
+    from proxtorch._checks.arguments import check_finite
 
     check_finite(name, x)
     return at_depth(x.detach().cpu().float().movedim(-3, -1).numpy(), depth)

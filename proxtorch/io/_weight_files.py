@@ -13,7 +13,7 @@ VERSION = 1
 KEY = "proxtorch"
 _SHIPPED = (
     *("denoiser-gray", "denoiser-color", "prior-gray", "prior-color", "nltv-gray", "contours"),
-    *("stereo", "denoiser-gray-v1", "denoiser-color-v1"),
+    *("stereo", "stereo-v1", "denoiser-gray-v1", "denoiser-color-v1"),
 )
 #: A file that has one of these names was a user's before a shipped model had it.
 _YIELDING = frozenset(_SHIPPED) - {"denoiser-gray", "denoiser-color", "stereo"}

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch import _threads  # noqa: F401  (it must load before any fork)
-from proxtorch._backend import backend, current_backend, refuse_unfused
-from proxtorch._context import is_hollow
-from proxtorch._gate import obstacle
+from proxtorch._runtime import threads  # noqa: F401  (it must load before any fork)
+from proxtorch._runtime.backend import backend, current_backend, refuse_unfused
+from proxtorch._runtime.context import is_hollow
+from proxtorch._runtime.gate import obstacle
 
 __all__ = ["backend"]
 
@@ -38,6 +38,12 @@ def find_kernels(family: str, x: Tensor, *others: Tensor | None) -> Any:
     if current_backend() == "fused" and not is_hollow(x) and _module(folder, family):
         refuse_unfused(f"the {family.replace('_', ' ')} operation on {cause}")
     return None
+
+
+def cheap_output(like: Tensor, shape: tuple[int, ...]) -> Tensor | None:
+    """An `out=` for a large result of `like`, in memory that is cheaper to touch, if one may be."""
+    kernels = None if like.requires_grad else find_kernels("volumes", like)
+    return None if kernels is None else kernels.new_output(like, shape)
 
 
 @cache

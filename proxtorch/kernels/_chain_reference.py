@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._batch import lead
-from proxtorch._context import any_left, widened
+from proxtorch._runtime.context import any_left, widened
+from proxtorch._tensors.batch import lead
 
 
 def run_means(x: Tensor, ends: Tensor) -> Tensor:

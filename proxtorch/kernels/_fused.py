@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._backend import current_backend, resumed
-from proxtorch._gate import ordinary
+from proxtorch._runtime.backend import current_backend, resumed
+from proxtorch._runtime.gate import ordinary
+from proxtorch._tensors.autodiff import Context, first_order_only
 
 State = tuple[Tensor, ...]
 #: (state, following, grad, out, k) pulls the cotangent `grad` of `following` back into `out`.
@@ -102,7 +102,7 @@ def call_fused(make: Callable[[State], FusedStep], inputs: State, state: State, 
 
 class _Call(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, make: Any, k: int, count: int, *tensors: Tensor) -> State:
+    def forward(ctx: Context, make: Any, k: int, count: int, *tensors: Tensor) -> State:
         state = packed(tensors[count:])
         following = tuple(x.new_empty(x.shape) for x in state)
         samples = torch.arange(len(state[0]), device=state[0].device)
@@ -112,7 +112,7 @@ class _Call(torch.autograd.Function):
         return following
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved, size = ctx.saved_tensors, len(grads)
         inputs, state, following = saved[: ctx.count], saved[ctx.count : -size], saved[-size:]
         with torch.no_grad(), resumed(ctx.backend):

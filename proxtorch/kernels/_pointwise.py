@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
 
 
 def nonzero(x: Tensor) -> Tensor:

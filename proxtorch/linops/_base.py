@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 import torch
 from torch import Tensor, nn
 
-from proxtorch._autodiff import pull_back
-from proxtorch._batch import lead, to_pairs
-from proxtorch._checks import FINITE, Number, check_dense
-from proxtorch._context import is_concrete, is_readable
-from proxtorch._extending import allow_numbers, is_users
-from proxtorch._snapshot import snapshot
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import FINITE, Number, check_dense
+from proxtorch._runtime.context import is_concrete, is_readable
+from proxtorch._runtime.extending import allow_numbers, is_users
+from proxtorch._tensors.autodiff import pull_back
+from proxtorch._tensors.batch import lead, to_pairs
+from proxtorch._weights.snapshot import snapshot
+from proxtorch._weights.weighted import Weighted
 from proxtorch.compiler import shape_of, stage
 from proxtorch.functional._operator import as_parameter
 from proxtorch.linops._measuring import MARGIN, check_linear, estimated_norm, random_like
@@ -51,7 +51,7 @@ class LinearOperator(Weighted):
     Operators combine as `A @ B`, `A + B`, `A - B` and `number * A`. A subclass needs only
     `forward`. It may write `adjoint` and `norm_bound` for speed, and `check_adjoint` tests them.
 
-    Example:
+    Examples:
         >>> class Blur(linops.LinearOperator):
         ...     def forward(self, x):
         ...         return (x + x.roll(1, -1)) / 2
@@ -226,7 +226,7 @@ class Identity(LinearOperator):
 
     It serves in sums and stacks of operators.
 
-    Example:
+    Examples:
         >>> (linops.Identity() - 0.5 * linops.Identity())(torch.tensor([[3.0, -4.0]]))
         tensor([[ 1.5000, -2.0000]])
     """
@@ -337,7 +337,7 @@ class Stack(LinearOperator):
         *operators: One or more operators.
         dim: Where the new dimension goes.
 
-    Example:
+    Examples:
         >>> linops.Stack(linops.Identity(), 2 * linops.Identity())(torch.tensor([[3.0, -4.0]]))
         tensor([[[ 3., -4.],
                  [ 6., -8.]]])

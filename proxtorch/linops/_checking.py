@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import POSITIVE, check_floating
+from proxtorch._checks.arguments import POSITIVE, check_floating
 from proxtorch.linops._base import LinearOperator, Physics, as_operator, check_rank
 from proxtorch.linops._measuring import adjoint_error, check_linear, estimated_norm, random_like
 
@@ -20,7 +20,7 @@ def check_adjoint(operator: LinearOperator | Physics, x: Tensor, tol: float | No
         tol: The relative error that ⟨Lx, y⟩ = ⟨x, Lᴴy⟩ may have for random x and y. By default it
             is the root of the type's precision.
 
-    Example:
+    Examples:
         >>> linops.check_adjoint(linops.Differences(), torch.empty(1, 3, 8, 8))
     """
     linear = as_operator(operator)

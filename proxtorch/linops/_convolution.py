@@ -8,17 +8,17 @@ from types import EllipsisType
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import pull_back
-from proxtorch._backend import current_backend
-from proxtorch._batch import per_sample, to_pairs
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     REAL_OR_COMPLEX,
     check_broadcasts,
     check_choice,
     check_count,
     check_floating,
 )
-from proxtorch._placeholders import Input
+from proxtorch._runtime.backend import current_backend
+from proxtorch._tensors.autodiff import pull_back
+from proxtorch._tensors.batch import per_sample, to_pairs
+from proxtorch._weights.placeholders import Input
 from proxtorch.compiler import can_fuse, formula_kernel, is_traced, shift, traced_like
 from proxtorch.functional._operator import Operator
 from proxtorch.linops._base import PIXELS, Basis, LinearOperator, Parts, Shape, check_rank
@@ -99,7 +99,7 @@ class Convolution(LinearOperator):
         dims: How many of the last dimensions it acts on.
         learn: `("kernel",)` makes it trainable.
 
-    Example:
+    Examples:
         >>> blur = linops.Convolution(torch.tensor([0.1, 0.7, 0.2]), dims=1)
         >>> blur(torch.tensor([[0.0, 0.0, 1.0, 0.0, 0.0]])).round(decimals=3).abs()
         tensor([[0.0000, 0.1000, 0.7000, 0.2000, 0.0000]])
@@ -238,7 +238,7 @@ class Decimation(LinearOperator):
         factor: A positive integer.
         dims: How many of the last dimensions it acts on.
 
-    Example:
+    Examples:
         >>> linops.Decimation(2, dims=1)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[1., 2.]])
     """

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from proxtorch._checks import POSITIVE, check_choice, check_count
+from proxtorch._checks.arguments import POSITIVE, check_choice, check_count
 from proxtorch.compiler import inside, shift
 from proxtorch.linops._base import Basis, LinearOperator, Shape, check_rank
 from proxtorch.linops._stencils import difference, difference_adjoint
@@ -66,7 +66,7 @@ class Differences(_OnGrid):
         spacing: The distance between samples: one number, or one for each of those dimensions.
         boundary: `"neumann"` or `"periodic"`.
 
-    Example:
+    Examples:
         >>> linops.Differences(1)(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[[ 2., -1.,  4.,  0.]]])
     """
@@ -93,7 +93,7 @@ class Hessian(_OnGrid):
         spacing: The distance between samples: one number, or one for each of those dimensions.
         boundary: `"neumann"` or `"periodic"`.
 
-    Example:
+    Examples:
         >>> linops.Hessian()(torch.rand(2, 3, 8, 8)).shape
         torch.Size([2, 3, 3, 8, 8])
     """
@@ -134,7 +134,7 @@ class SymmetricGradient(_OnGrid):
         spacing: The distance between samples: one number, or one for each of those dimensions.
         boundary: `"neumann"` or `"periodic"`.
 
-    Example:
+    Examples:
         >>> linops.SymmetricGradient()(torch.rand(1, 2, 8, 8)).shape
         torch.Size([1, 3, 8, 8])
     """

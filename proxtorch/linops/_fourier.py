@@ -6,8 +6,8 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from proxtorch._checks import check_count
-from proxtorch._context import working_dtype
+from proxtorch._checks.arguments import check_count
+from proxtorch._runtime.context import working_dtype
 from proxtorch.compiler import is_traced, stage
 from proxtorch.linops._base import ANY_BASIS, LinearOperator, Shape, check_rank
 
@@ -20,7 +20,7 @@ class Fourier(LinearOperator):
     Args:
         dims: How many of the last dimensions it acts on.
 
-    Example:
+    Examples:
         >>> linops.Fourier(dims=1)(torch.ones(1, 4))
         tensor([[2.+0.j, 0.+0.j, 0.+0.j, 0.+0.j]])
     """

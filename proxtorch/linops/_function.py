@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, ratio
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number
-from proxtorch._extending import is_users
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number
+from proxtorch._runtime.extending import is_users
+from proxtorch._tensors.batch import flat, lead, ratio
 from proxtorch.linops._base import LinearOperator, Shape, _Physics
 from proxtorch.linops._measuring import MARGIN, check_linear, random_like
 
@@ -28,7 +28,7 @@ class LinearFunction(LinearOperator):
             every solve then pays for.
         tight: μ, if L·Lᵀ = μ·I. It gives `term @ L` a prox.
 
-    Example:
+    Examples:
         >>> linops.LinearFunction(lambda x: x.cumsum(1)).adjoint(torch.ones(1, 3))
         tensor([[3., 2., 1.]])
     """

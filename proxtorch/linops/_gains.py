@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import squared
+from proxtorch._tensors.batch import squared
 from proxtorch.linops._base import (
     ANY_BASIS,
     PIXELS,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from proxtorch._checks import check_count
+from proxtorch._checks.arguments import check_count
 from proxtorch.linops._base import ANY_BASIS, LinearOperator, Shape, check_rank
 
 
@@ -84,7 +84,7 @@ class Haar(Pyramid):
         levels: How often the averages are split.
         dims: How many of the last dimensions it acts on.
 
-    Example:
+    Examples:
         >>> linops.Haar(levels=2, dims=1)(torch.tensor([[1.0, 1.0, 3.0, 3.0]]))
         tensor([[ 4.0000, -2.0000,  0.0000,  0.0000]])
     """
@@ -103,7 +103,7 @@ class UndecimatedHaar(_Isometry):
         levels: How often the averages are split.
         dims: How many of the last dimensions it acts on.
 
-    Example:
+    Examples:
         >>> linops.UndecimatedHaar(levels=2)(torch.rand(2, 3, 8, 8)).shape
         torch.Size([2, 3, 7, 8, 8])
     """

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import per_sample
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     FINITE,
     REAL_OR_COMPLEX,
     Number,
@@ -16,9 +15,10 @@ from proxtorch._checks import (
     check_broadcasts,
     check_floating,
 )
-from proxtorch._context import is_captured, is_hollow, is_recording
-from proxtorch._linalg import spectral_norm
-from proxtorch._placeholders import Input, Placeholder
+from proxtorch._runtime.context import is_captured, is_hollow, is_recording
+from proxtorch._tensors.batch import per_sample
+from proxtorch._tensors.linalg import spectral_norm
+from proxtorch._weights.placeholders import Input, Placeholder
 from proxtorch.linops._base import DENSE, PIXELS, Basis, LinearOperator, Parts, Shape, check_rank
 from proxtorch.linops._sparse import SparseMatrix
 
@@ -31,7 +31,7 @@ class Diagonal(LinearOperator):
         along: A dimension in which x has size 1 and `weight` holds several maps, such as the
             sensitivities of a scanner's coils. The output has one copy of x for each.
 
-    Example:
+    Examples:
         >>> coils = torch.randn(1, 8, 16, 16, dtype=torch.cfloat)
         >>> linops.Diagonal(coils, along=1)(torch.rand(1, 1, 16, 16)).shape
         torch.Size([1, 8, 16, 16])
@@ -93,7 +93,7 @@ class Matrix(LinearOperator):
         matrix: (m, n), dense or in any of PyTorch's sparse layouts; or dense (B, m, n), for one a
             sample. A sparse one keeps its pattern, and only its entries are learned.
 
-    Example:
+    Examples:
         >>> linops.Matrix(torch.eye(3)[:2].to_sparse())(torch.tensor([[1.0, 2.0, 3.0]]))
         tensor([[1., 2.]])
     """
@@ -180,7 +180,7 @@ class GraphDifferences(LinearOperator):
         weight: One number, or (E,) for one an edge.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> differences = linops.GraphDifferences(torch.tensor([[0, 1], [0, 3]]), nodes=4)
         >>> differences(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[2., 5.]])

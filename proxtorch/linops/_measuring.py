@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._batch import inner, lead, length, ratio
-from proxtorch._context import is_hollow, is_readable
-from proxtorch._linalg import spectral_norm
+from proxtorch._runtime.context import is_hollow, is_readable
+from proxtorch._tensors.batch import inner, lead, length, ratio
+from proxtorch._tensors.linalg import spectral_norm
 
 Map = Callable[[Tensor], Tensor]
 

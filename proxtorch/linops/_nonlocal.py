@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat
-from proxtorch._checks import NONNEGATIVE, check_dense, check_floating
-from proxtorch._context import is_readable
+from proxtorch._checks.arguments import NONNEGATIVE, check_dense, check_floating
+from proxtorch._runtime.context import is_readable
+from proxtorch._tensors.batch import flat
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._base import LinearOperator, Shape
 
@@ -22,7 +22,7 @@ class NonlocalGraph:
         neighbours: Each pixel's K neighbours, as indices into the flattened image.
         weights: The edges' weights, which are not negative.
 
-    Example:
+    Examples:
         >>> linops.NonlocalGraph.local(torch.rand(1, 3, 8, 8)).neighbours.shape
         torch.Size([1, 2, 8, 8])
     """
@@ -123,7 +123,7 @@ class NonlocalDifferences(_OnGraph):
         graph: A `NonlocalGraph`.
         root: Whether the factor is the weight's square root.
 
-    Example:
+    Examples:
         >>> z = torch.rand(1, 3, 8, 8)
         >>> linops.NonlocalDifferences(proxtorch.PatchSimilarity(0.1)(z))(z).shape
         torch.Size([1, 3, 14, 8, 8])

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._batch import flat, from_pairs, is_per_sample, lead, ratio, to_pairs
-from proxtorch._checks import Number
-from proxtorch._context import as_tensor_like, is_hollow, refuse_recording, widened
-from proxtorch._linalg import pinv
-from proxtorch._warnings import ConvergenceWarning
+from proxtorch._checks.arguments import Number
+from proxtorch._runtime.context import as_tensor_like, is_hollow, refuse_recording, widened
+from proxtorch._runtime.warnings import ConvergenceWarning
+from proxtorch._tensors.autodiff import Context, first_order_only
+from proxtorch._tensors.batch import flat, from_pairs, is_per_sample, lead, ratio, to_pairs
+from proxtorch._tensors.linalg import pinv
 from proxtorch.compiler import Untraceable, is_traced, stage
 from proxtorch.linops._base import (
     ANY_BASIS,
@@ -128,13 +128,13 @@ def solve_iteratively(gram: Map, b: Tensor) -> Tensor:
 
 class _Corrected(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solution: Tensor, residual: Tensor, gram: Map) -> Tensor:
+    def forward(ctx: Context, solution: Tensor, residual: Tensor, gram: Map) -> Tensor:
         ctx.gram = gram
         ctx.save_for_backward(residual)
         return solution.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         pulled = [_conjugate_gradients(ctx.gram, grad)]
         reason = "second derivatives through conjugate gradients are not implemented"
         return None, *first_order_only(pulled, [grad, *ctx.saved_tensors], reason), None

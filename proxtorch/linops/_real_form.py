@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import from_pairs, to_pairs
+from proxtorch._tensors.batch import from_pairs, to_pairs
 from proxtorch.linops._base import (
     DENSE,
     DENSE_IN_PAIRS,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, per_sample
+from proxtorch._tensors.batch import flat, lead, per_sample
 from proxtorch.linops._base import ANY_BASIS, DENSE, DENSE_IN_PAIRS, PIXELS, LinearOperator, Shape
 from proxtorch.linops._function import LinearFunction
 from proxtorch.linops._gains import is_pixelwise

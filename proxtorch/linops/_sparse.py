@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from proxtorch._batch import to_pairs
-from proxtorch._checks import REAL_OR_COMPLEX, check_floating
-from proxtorch._gate import obstacle
+from proxtorch._checks.arguments import REAL_OR_COMPLEX, check_floating
+from proxtorch._runtime.gate import obstacle
+from proxtorch._tensors.autodiff import Context
+from proxtorch._tensors.batch import to_pairs
 from proxtorch.linops._base import LinearOperator, Parts, Shape, check_rank
 
 
@@ -44,13 +45,13 @@ class _Product(torch.autograd.Function):
     """PyTorch's own would make a dense gradient for the matrix, and transpose it at each step."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, own: _Pattern, other: _Pattern) -> Tensor:
+    def forward(ctx: Context, values: Tensor, x: Tensor, own: _Pattern, other: _Pattern) -> Tensor:
         ctx.save_for_backward(values, x)
         ctx.patterns = own, other
         return own.times(values[own.order], x)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         (values, x), (own, other), by_values = ctx.saved_tensors, ctx.patterns, None
         if ctx.needs_input_grad[0]:
             products = (grads[0][:, own.rows] * x[:, own.columns]).sum(0)

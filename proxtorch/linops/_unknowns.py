@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._batch import from_pairs, to_pairs
+from proxtorch._tensors.batch import from_pairs, to_pairs
 from proxtorch.linops._base import PIXELS, LinearOperator, Shape
 
 
@@ -21,7 +21,7 @@ class Unknown(LinearOperator):
     Args:
         name: Its key in the solver's result, and in `start`.
 
-    Example:
+    Examples:
         >>> low, sparse = linops.Unknown("low"), linops.Unknown("sparse")
         >>> fit = terms.SquaredError(terms.INPUT) @ (low + sparse)
         >>> objective = fit + terms.Nuclear(0.5) @ low + terms.L1(0.1) @ sparse

@@ -84,7 +84,7 @@ class Wavelet(Pyramid):
         levels: How often the averages are split.
         dims: 1 for signals, 2 for images, 3 for volumes.
 
-    Example:
+    Examples:
         >>> wavelet, x = linops.Wavelet("db4", levels=3), torch.rand(1, 3, 50, 37)
         >>> torch.allclose(wavelet.adjoint(wavelet(x)), x, atol=1e-5)
         True

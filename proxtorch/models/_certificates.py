@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._batch import ratio
+from proxtorch._tensors.batch import ratio
 
 # Rounding excuses at most this share of the energy, or `converged` would say nothing about it.
 _MOST_EXCUSED = 2e-3

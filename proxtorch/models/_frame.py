@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._checks import check_choice
+from proxtorch._checks.arguments import check_choice
 from proxtorch.linops._convolution import BOUNDARIES, MOST_TAPS, margins
 from proxtorch.linops._fourier import quick_size
 

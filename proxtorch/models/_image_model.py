@@ -6,9 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from proxtorch._checks import Number
-from proxtorch._context import working_dtype
-from proxtorch._weights import _narrowed, _restored
+from proxtorch._checks.arguments import Number
+from proxtorch._runtime.context import working_dtype
+from proxtorch._weights.weighted import _narrowed, _restored
 from proxtorch.models._inputs import weight_map
 from proxtorch.models._noise import Law
 from proxtorch.models._units import data_unit

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     FINITE,
     NONNEGATIVE,
     Number,
@@ -13,7 +13,7 @@ from proxtorch._checks import (
     check_floating,
     check_local,
 )
-from proxtorch._context import is_readable, working_dtype
+from proxtorch._runtime.context import is_readable, working_dtype
 from proxtorch.functional._operator import as_parameter
 
 

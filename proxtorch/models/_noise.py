@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, check_floating
+from proxtorch._checks.arguments import NONNEGATIVE, check_floating
 
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 

@@ -4,10 +4,10 @@ from typing import Unpack
 
 from torch import Tensor
 
-from proxtorch._batch import flat
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._extending import with_options_of
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.extending import with_options_of
+from proxtorch._tensors.batch import flat
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Differences, SymmetricGradient, Unknown
 from proxtorch.linops._differences import WithinBorder
@@ -32,7 +32,7 @@ class TGV(TotalVariation):
         beta: The price of a bend.
         **options: As for `TotalVariation`.
 
-    Example:
+    Examples:
         >>> ramp = torch.linspace(0, 1, 8).expand(1, 1, 8, 8)
         >>> torch.allclose(proxtorch.TGV(0.1, 0.2, iterations=999)(ramp), ramp, atol=1e-3)
         True

@@ -6,9 +6,9 @@ from typing import Any, Self, TypedDict
 
 from torch import Tensor
 
-from proxtorch._batch import total
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.batch import total
 from proxtorch.functional import project_l2_ball
 from proxtorch.functional._groups import norm
 from proxtorch.linops import Differences, LinearOperator
@@ -91,7 +91,7 @@ class TotalVariation(Restoration):
         backward_tol: The tolerance of such a run's implicit gradient, by default tol^0.6.
         learn: `("lam",)` makes it trainable.
 
-    Example:
+    Examples:
         >>> z = torch.tensor([0.0, 0.1, 0.9, 1.0]).expand(1, 1, 2, 4)
         >>> proxtorch.TotalVariation(0.2, iterations=200)(z)[0, 0, 0].round(decimals=2)
         tensor([0.1500, 0.1500, 0.8500, 0.8500])

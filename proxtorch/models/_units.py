@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead
-from proxtorch._context import is_readable, wants_shapes_only, widened
+from proxtorch._runtime.context import is_readable, wants_shapes_only, widened
+from proxtorch._tensors.batch import flat, lead
 
 # The quantiles come from about this many pixels, and leave out this share of them at each end.
 _SAMPLES, _TAIL = 2048, 0.05

@@ -1,6 +1,6 @@
 """Solvers: modules that run an algorithm unrolled or to convergence, with gradients."""
 
-from proxtorch._placeholders import Schedule
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.solvers._admm import ADMM, PPXA
 from proxtorch.solvers._chambolle_pock import ChambollePock
 from proxtorch.solvers._condat_vu import CondatVu

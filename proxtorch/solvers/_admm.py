@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from proxtorch._batch import is_per_sample, lead
-from proxtorch._checks import Number
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import is_per_sample, lead
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.linops._normal import Part
 from proxtorch.solvers._douglas_rachford import RELAXATION
 from proxtorch.solvers._driver import State, Step
@@ -127,7 +127,7 @@ class ADMM(SplittingSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
         >>> solvers.ADMM(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
@@ -160,7 +160,7 @@ class PPXA(SplittingSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
         >>> solvers.PPXA(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])

@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
-from proxtorch._checks import Number, check_finite, check_floating
-from proxtorch._context import working_dtype
-from proxtorch._placeholders import Input, Schedule
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import Number, check_finite, check_floating
+from proxtorch._runtime.context import working_dtype
+from proxtorch._weights.placeholders import Input, Schedule
+from proxtorch._weights.weighted import Weighted
 from proxtorch.linops._base import frozen
 
 Module = TypeVar("Module", bound=nn.Module)

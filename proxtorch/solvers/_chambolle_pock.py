@@ -6,9 +6,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, per_sample
-from proxtorch._checks import Number
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import lead, per_sample
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration
@@ -139,7 +139,7 @@ class ChambollePock(PrimalDualSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
         >>> solvers.ChambollePock(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])

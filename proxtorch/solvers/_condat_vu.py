@@ -45,7 +45,7 @@ class CondatVu(PrimalDualSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1() @ linops.Differences(1)
         >>> solvers.CondatVu(objective)(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from proxtorch._batch import lead
-from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._tensors.batch import lead
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.solvers._chambolle_pock import ChambollePock
 from proxtorch.terms import INPUT, SquaredError, Term
@@ -19,7 +19,7 @@ class DeepinvPrior(nn.Module):
         iterations: That solver's steps. By default it runs until its residual is within `tol`.
         tol: That solver's tolerance.
 
-    Example:
+    Examples:
         >>> prior = solvers.DeepinvPrior(terms.L1() @ linops.Wavelet("db4", levels=2))
         >>> prior.prox(torch.rand(1, 1, 16, 16), gamma=0.1).shape
         torch.Size([1, 1, 16, 16])

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._checks import Number, Range
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import Number, Range
+from proxtorch._tensors.batch import lead
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Identity
 from proxtorch.solvers._driver import State, Step
@@ -86,7 +86,7 @@ class DouglasRachford(SplittingSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.TV1D() + terms.L2Ball(9.0)
         >>> layer = solvers.DouglasRachford(objective)
         >>> layer(torch.tensor([[1.0, 3.0, 2.0, 6.0]])).round(decimals=2)
@@ -157,7 +157,7 @@ class DavisYin(DouglasRachford):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.Simplex() + terms.TV1D(0.25)
         >>> solvers.DavisYin(objective)(torch.tensor([[1.0, 0.0]]))
         tensor([[0.7500, 0.2500]])

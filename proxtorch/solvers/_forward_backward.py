@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, total
+from proxtorch._tensors.batch import lead, total
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import State, Step
 from proxtorch.solvers._splitting import Problem, SplittingIteration, SplittingSolver
@@ -82,7 +82,7 @@ class ForwardBackward(SplittingSolver):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> layer = solvers.ForwardBackward(terms.SquaredError(terms.INPUT) + terms.L1(0.5))
         >>> layer(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  2.5000]])
@@ -118,7 +118,7 @@ class FISTA(ForwardBackward):
         anderson: In a run to a tolerance, extrapolate from this many earlier states, such as 5.
         learn: Which of the steps that were given are trainable.
 
-    Example:
+    Examples:
         >>> layer = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1(0.5))
         >>> layer(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  2.5000]])

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import from_pairs, length, ratio, to_pairs
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._library import one_operation
-from proxtorch._placeholders import Placeholder
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.batch import from_pairs, length, ratio, to_pairs
+from proxtorch._weights.placeholders import Placeholder
 from proxtorch.compiler import as_foreign
 from proxtorch.functional._operator import as_parameter
 from proxtorch.solvers._binding import Moment, bind, checked, moments
@@ -40,7 +40,7 @@ class IterativeSolver(Solver, ABC):
             residual, such as 5. `update` must then cope with any state.
         learn: Which of the weights are trainable.
 
-    Example:
+    Examples:
         >>> class Heron(solvers.IterativeSolver):
         ...     def update(self, x, z, k):
         ...         return (x + z / x) / 2

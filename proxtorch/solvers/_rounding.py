@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from proxtorch import _batch
-from proxtorch._context import widened
+from proxtorch._runtime.context import widened
+from proxtorch._tensors import batch
 
 #: Units in the last place of each element.
 ULPS = 4
@@ -12,11 +12,11 @@ ULPS = 4
 
 def length(x: Tensor) -> Tensor:
     """Each sample's norm. In float32 the squares of forces in extreme units would overflow."""
-    return _batch.length(widened(x)).to(x.dtype)
+    return batch.length(widened(x)).to(x.dtype)
 
 
 def rms(x: Tensor) -> Tensor:
-    return _batch.rms(widened(x)).to(x.dtype)
+    return batch.rms(widened(x)).to(x.dtype)
 
 
 def exact_fit_share(dtype: torch.dtype) -> float:

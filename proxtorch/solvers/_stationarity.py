@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, ratio
-from proxtorch._checks import Number
-from proxtorch._context import as_tensor_like
+from proxtorch._checks.arguments import Number
+from proxtorch._runtime.context import as_tensor_like
+from proxtorch._tensors.batch import lead, ratio
 from proxtorch.linops._gains import probes
 from proxtorch.solvers._driver import State
 from proxtorch.solvers._rounding import ULPS, length

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._batch import ratio, rms, total
-from proxtorch._checks import Number, check_finite, check_floating
-from proxtorch._context import as_tensor_like
-from proxtorch._library import one_operation
-from proxtorch._snapshot import snapshot
+from proxtorch._checks.arguments import Number, check_finite, check_floating
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import as_tensor_like
+from proxtorch._tensors.autodiff import gradient
+from proxtorch._tensors.batch import ratio, rms, total
+from proxtorch._weights.snapshot import snapshot
 from proxtorch.compiler import stage
 from proxtorch.solvers._driver import Callback, Iteration, Result, Solver, State, Step
 from proxtorch.solvers._driver.solver import warm_start
@@ -25,7 +25,7 @@ class TwoBlockProblem(ABC):
     Subclass it, together with `nn.Module` if it has parameters. f and g default to zero. Gradients
     reach every tensor that the methods use.
 
-    Example:
+    Examples:
         >>> class Product(solvers.TwoBlockProblem):
         ...     def coupling(self, x, y):
         ...         return (x * y - 6).square().sum(1) / 2
@@ -156,7 +156,7 @@ class SlpamIteration(PalmIteration):
 class TwoBlockResult(Result):
     """A `Result` that also has the second block, `y`.
 
-    Example:
+    Examples:
         >>> class Product(solvers.TwoBlockProblem):
         ...     def coupling(self, x, y):
         ...         return (x * y - 6).square().sum(1) / 2
@@ -222,7 +222,7 @@ class PALM(_TwoBlockSolver):
         max_iter: The most steps of a run to `tol`.
         backward_tol: The tolerance of such a run's implicit gradient.
 
-    Example:
+    Examples:
         >>> class Product(solvers.TwoBlockProblem):
         ...     def coupling(self, x, y):
         ...         return (x * y - 6).square().sum(1) / 2
@@ -248,7 +248,7 @@ class SLPAM(_TwoBlockSolver):
         max_iter: The most steps of a run to `tol`.
         backward_tol: The tolerance of such a run's implicit gradient.
 
-    Example:
+    Examples:
         >>> class Pair(solvers.TwoBlockProblem):
         ...     def coupling(self, x, y):
         ...         return ((x - y).square() + (x - 2).square()).sum(1) / 2

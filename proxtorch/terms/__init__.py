@@ -4,7 +4,7 @@ A term acts on a batch, and its parameters broadcast against it. `learn=("weight
 parameters trainable, and keeps those that may not be negative so.
 """
 
-from proxtorch._placeholders import Input
+from proxtorch._weights.placeholders import Input
 from proxtorch.terms._base import INPUT, ConvexSet, Term
 from proxtorch.terms._calculus import (
     Conjugate,

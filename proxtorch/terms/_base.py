@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import gradient
-from proxtorch._batch import from_pairs, length, squared, to_pairs, total
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, Range, check_floating
-from proxtorch._context import working_dtype
-from proxtorch._extending import allow_numbers
-from proxtorch._library import one_operation
-from proxtorch._placeholders import Placeholder
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number, Range, check_floating
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import working_dtype
+from proxtorch._runtime.extending import allow_numbers
+from proxtorch._tensors.autodiff import gradient
+from proxtorch._tensors.batch import from_pairs, length, squared, to_pairs, total
+from proxtorch._weights.placeholders import Placeholder
+from proxtorch._weights.weighted import Weighted
 from proxtorch.compiler import stage
 from proxtorch.functional._operator import as_parameter
 from proxtorch.functional._rounding import peak
@@ -54,7 +54,7 @@ class Term(Weighted):
     `f(x)` is its value, of shape (B,). Terms combine as `f + g`, `weight * f` and `f @ operator`.
     A subclass writes `forward` and `prox`, or `forward` and `lipschitz` if it is smooth.
 
-    Example:
+    Examples:
         >>> term = 2 * terms.L1() + terms.SquaredError()
         >>> term(torch.tensor([[3.0, -4.0]]))
         tensor([26.5000])
@@ -226,7 +226,7 @@ class ConvexSet(Term):
         options: For the built-in sets: their constant options.
         **parameters: For the built-in sets: each parameter, with the range that it may take.
 
-    Example:
+    Examples:
         >>> class Orthant(terms.ConvexSet):
         ...     def project(self, x):
         ...         return x.relu()

@@ -8,9 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import inner, is_per_sample, lead, length, per_sample, ratio, squared, total
-from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, REAL_OR_COMPLEX, Number
-from proxtorch._context import is_readable, widened
+from proxtorch._checks.arguments import FINITE, NONNEGATIVE, POSITIVE, REAL_OR_COMPLEX, Number
+from proxtorch._runtime.context import is_readable, widened
+from proxtorch._tensors.batch import (
+    inner,
+    is_per_sample,
+    lead,
+    length,
+    per_sample,
+    ratio,
+    squared,
+    total,
+)
 from proxtorch.compiler import is_traced, stage
 from proxtorch.functional._rounding import without_residue
 from proxtorch.kernels._pointwise import nonzero
@@ -42,7 +51,7 @@ class Scaled(Derived):
         weight: A factor that is not negative: one number, or (B,).
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Scaled(terms.L1(), 2.0)(torch.tensor([[3.0, -4.0]]))
         tensor([14.])
     """
@@ -88,7 +97,7 @@ class Translated(Derived):
         shift: A number, or a tensor that broadcasts to x; often `INPUT`.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Translated(terms.L1(), 3.0)(torch.tensor([[3.0, -4.0]]))
         tensor([7.])
     """
@@ -125,7 +134,7 @@ class Dilated(Derived):
         factor: A number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Dilated(terms.Box(0.0, 1.0), 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.0000, 0.2500, 0.5000]])
     """
@@ -158,7 +167,7 @@ class Reflected(Dilated):
     Args:
         term: The term f.
 
-    Example:
+    Examples:
         >>> terms.Reflected(terms.Hinge())(torch.tensor([[3.0, -4.0]]))
         tensor([4.])
     """
@@ -176,7 +185,7 @@ class Perturbed(Derived):
         quadratic: A weight that is not negative.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Perturbed(terms.L1(), quadratic=1.0).prox(torch.tensor([[3.0, -4.0]]))
         tensor([[ 1.0000, -1.5000]])
     """
@@ -220,7 +229,7 @@ class MoreauEnvelope(Derived):
         smoothing: A positive number. The gradient's Lipschitz constant is its inverse.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.MoreauEnvelope(terms.L1(), 1.0).gradient(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.0000,  0.2500,  1.0000]])
     """
@@ -257,7 +266,7 @@ class Conjugate(Derived):
     Args:
         term: The term f.
 
-    Example:
+    Examples:
         >>> terms.Conjugate(terms.L1()).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.0000,  0.2500,  1.0000]])
     """
@@ -332,7 +341,7 @@ class SupportFunction(Conjugate):
     Args:
         of: A `ConvexSet`.
 
-    Example:
+    Examples:
         >>> terms.SupportFunction(terms.L2Ball(2.5)).prox(torch.tensor([[3.0, -4.0]]))
         tensor([[ 1.5000, -2.0000]])
     """
@@ -360,7 +369,7 @@ class SeparableSum(Term):
         sizes: The blocks' sizes, which add up to x's.
         dim: The dimension that is split.
 
-    Example:
+    Examples:
         >>> term = terms.SeparableSum([terms.Box(0.0), terms.L1()], [2, 1])
         >>> term.prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.0000, 0.2500, 2.0000]])

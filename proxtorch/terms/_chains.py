@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import NOT_MINUS_INFINITY, NOT_PLUS_INFINITY
+from proxtorch._checks.arguments import NOT_MINUS_INFINITY, NOT_PLUS_INFINITY
 from proxtorch.functional._thresholds import scaled_bound
 from proxtorch.terms._base import ConvexSet, Data, Learn, Penalty, Term
 from proxtorch.terms._scalar import support
@@ -25,7 +25,7 @@ class TV1D(Penalty, ChainTerm):
         dim: The dimension along which the signals run.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.TV1D().prox(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[2.0000, 2.5000, 2.5000, 5.0000]])
     """
@@ -50,7 +50,7 @@ class Chain(Penalty, ChainTerm):
         dim: The dimension along which the signals run.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Chain(-torch.inf, 0.5).prox(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[1.5000, 2.5000, 2.5000, 5.5000]])
     """
@@ -82,7 +82,7 @@ class Isotonic(ConvexSet, ChainTerm):
         dim: The dimension along which the signals run.
         increasing: Whether the signals must rise, or fall.
 
-    Example:
+    Examples:
         >>> terms.Isotonic().project(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([[1.0000, 2.5000, 2.5000, 6.0000]])
     """

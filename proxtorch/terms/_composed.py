@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from proxtorch._batch import is_per_sample, lead
-from proxtorch._checks import Number
-from proxtorch._context import as_tensor_like, wants_shapes_only, widened
+from proxtorch._checks.arguments import Number
+from proxtorch._runtime.context import as_tensor_like, wants_shapes_only, widened
+from proxtorch._tensors.batch import is_per_sample, lead
 from proxtorch.linops import Identity, LinearOperator
 from proxtorch.linops._base import Physics, as_operator
 from proxtorch.linops._normal import is_direct, normal_solver
@@ -26,7 +26,7 @@ class Composed(Derived):
         term: The term f.
         operator: L: a `LinearOperator`, or a linear physics of deepinv.
 
-    Example:
+    Examples:
         >>> terms.Composed(terms.L1(), linops.Differences(1))(torch.tensor([[1.0, 3.0, 2.0, 6.0]]))
         tensor([7.])
     """

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from proxtorch._batch import total
-from proxtorch._checks import NONNEGATIVE, Number
-from proxtorch._marks import put_mark, take_mark
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._tensors.batch import total
+from proxtorch._weights.marks import put_mark, take_mark
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.functional._operator import as_parameter
 from proxtorch.terms._base import Data, Learn, Term
 
@@ -20,7 +20,7 @@ class Smooth(Term):
         function: From (B, ...) to (B,), in differentiable PyTorch.
         lipschitz: A Lipschitz constant of its gradient: one number, or one a sample.
 
-    Example:
+    Examples:
         >>> term = terms.Smooth(lambda x: x.logsumexp(1), lipschitz=1.0)
         >>> term.gradient(torch.zeros(1, 2))
         tensor([[0.5000, 0.5000]])
@@ -60,7 +60,7 @@ class Denoiser(Term):
             and lets both fall to suit `sigma`. It is the default for a `LearnedDenoiser`, which can
             also estimate a missing `sigma`.
 
-    Example:
+    Examples:
         >>> fit = terms.SquaredError(terms.INPUT) @ linops.Convolution(torch.ones(3, 3) / 9)
         >>> prior = terms.Denoiser(unrolled.load("denoiser-gray"), sigma=0.01)
         >>> solvers.ADMM(fit + prior, iterations=4)(torch.rand(1, 1, 16, 16)).shape

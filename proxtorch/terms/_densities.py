@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._batch import per_sample
-from proxtorch._checks import AT_LEAST_ONE, FINITE, NEGATIVE, NONNEGATIVE, POSITIVE
+from proxtorch._checks.arguments import AT_LEAST_ONE, FINITE, NEGATIVE, NONNEGATIVE, POSITIVE
+from proxtorch._tensors.batch import per_sample
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.terms._base import Data, Learn
 from proxtorch.terms._scalar import Elementwise
@@ -25,7 +25,7 @@ class Poisson(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Poisson(counts=2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.5616, 1.0881, 2.7321]])
     """
@@ -47,7 +47,7 @@ class Entropy(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Entropy().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.0475, 0.3372, 1.5571]])
     """
@@ -69,7 +69,7 @@ class LogBarrier(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.LogBarrier().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.4142, 1.1328, 3.3028]])
     """
@@ -95,7 +95,7 @@ class MaxEntropy(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.MaxEntropy(1.0, 1.0, 1.0, p=3).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.2638,  0.0000,  0.4574]])
     """
@@ -136,7 +136,7 @@ class SmoothedLaplace(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.SmoothedLaplace(omega=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.4142,  0.1328,  2.3028]])
     """
@@ -164,7 +164,7 @@ class Gamma(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Gamma(kappa=2.0, omega=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.5616, 1.0881, 2.7321]])
     """
@@ -187,7 +187,7 @@ class Chi(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Chi(kappa=2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.6180, 1.0645, 2.0000]])
     """
@@ -211,7 +211,7 @@ class Triangular(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Triangular(-1.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.3820,  0.0000,  0.5858]])
     """
@@ -237,7 +237,7 @@ class Weibull(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Weibull(1.0, 1.0, p=2).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.3333, 0.6205, 1.2638]])
     """
@@ -266,7 +266,7 @@ class Pearson(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Pearson(0.0, 1.0, 2.0, 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.3633, 0.4853, 0.6367]])
     """
@@ -309,7 +309,7 @@ class InverseGaussian(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.InverseGaussian(1.0, 1.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.6751, 1.0666, 2.5468]])
     """

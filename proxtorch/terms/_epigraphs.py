@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import AT_LEAST_ONE, FINITE, POSITIVE
+from proxtorch._checks.arguments import AT_LEAST_ONE, FINITE, POSITIVE
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._groups import Dim, resolve
 from proxtorch.terms._base import ConvexSet, Data, Learn, Term
@@ -42,7 +42,7 @@ class L2Epigraph(Epigraph):
         dim: The dimension along which x holds y and then t.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L2Epigraph().project(torch.tensor([[3.0, -4.0, 1.0]]))
         tensor([[ 1.8000, -2.4000,  3.0000]])
     """
@@ -61,7 +61,7 @@ class LinfEpigraph(Epigraph):
         dim: The dimension along which x holds y and then t.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.LinfEpigraph().project(torch.tensor([[3.0, -4.0, -1.0]]))
         tensor([[ 2., -2.,  2.]])
     """
@@ -81,7 +81,7 @@ class PowerEpigraph(Epigraph):
         dim: The dimension along which x holds y and then t.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.PowerEpigraph(p=2).project(torch.tensor([[3.0, 0.0]]))
         tensor([[1., 1.]])
     """
@@ -108,7 +108,7 @@ class DistanceEpigraph(Epigraph):
         dim: The dimension along which x holds y and then t.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.DistanceEpigraph(terms.Box(0.0)).project(torch.tensor([[3.0, -4.0, 2.0]]))
         tensor([[ 3., -3.,  3.]])
     """
@@ -135,7 +135,7 @@ class ConjugateEpigraph(Epigraph):
         alpha: The order α of `"renyi"` and `"i_alpha"`, as a Python number.
         dim: The dimension along which x holds y and then t.
 
-    Example:
+    Examples:
         >>> terms.ConjugateEpigraph("kl").project(torch.tensor([[1.0, 0.0]]))
         tensor([[0.3651, 0.4407]])
     """
@@ -162,7 +162,7 @@ class BoundedSum(Term):
         level: The bound: one number, or one a sample.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> ball = terms.BoundedSum(terms.L2Epigraph(), level=5.0)
         >>> layer = solvers.ADMM(terms.SquaredError(terms.INPUT) + ball)
         >>> layer(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]])).round(decimals=2).abs()

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from proxtorch._description import arguments_of
+from proxtorch._weights.description import arguments_of
 from proxtorch.linops import GraphDifferences
 from proxtorch.terms._base import Data, Learn
 from proxtorch.terms._composed import Composed
@@ -22,7 +22,7 @@ class GraphTV(Composed):
         dim: A dimension of features, whose differences then share one Euclidean norm.
         learn: `("weight",)` makes it trainable.
 
-    Example:
+    Examples:
         >>> triangle = terms.GraphTV(torch.tensor([[0, 1], [1, 2], [2, 0]]), 3, 0.5)
         >>> triangle(torch.tensor([[0.0, 1.0, 3.0]]))
         tensor([3.])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import NONNEGATIVE, POSITIVE
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE
 from proxtorch.functional._nonconvex import ABOVE_TWO
 from proxtorch.terms._base import Data, Learn
 from proxtorch.terms._scalar import Elementwise
@@ -17,7 +17,7 @@ class L0(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L0().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-2.,  0.,  3.]])
     """
@@ -42,7 +42,7 @@ class TruncatedQuadratic(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.TruncatedQuadratic(delta=1.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.6667,  0.0833,  3.0000]])
     """
@@ -68,7 +68,7 @@ class MCP(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.MCP(lam=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  3.0000]])
     """
@@ -95,7 +95,7 @@ class SCAD(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.SCAD(lam=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.0000,  0.0000,  2.5882]])
     """
@@ -121,7 +121,7 @@ class LogSum(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.LogSum(eps=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.6180,  0.0000,  2.7321]])
     """

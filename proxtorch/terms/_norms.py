@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import AT_LEAST_ONE, NONNEGATIVE
-from proxtorch._linalg import svdvals
+from proxtorch._checks.arguments import AT_LEAST_ONE, NONNEGATIVE
+from proxtorch._tensors.linalg import svdvals
 from proxtorch.functional._groups import Dim, norm, resolve
 from proxtorch.functional._sorted import checked_ranks
 from proxtorch.terms._base import ConvexSet, Data, Learn, Penalty
@@ -21,7 +21,7 @@ class GroupL2(Penalty):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.GroupL2(2.5).prox(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
         tensor([[[1.5000, 2.0000],
                  [0.0000, 0.0000]]])
@@ -45,7 +45,7 @@ class L2(GroupL2):
         weight: A factor that is not negative: one number, or one a sample.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L2(2.5).prox(torch.tensor([[3.0, -4.0]]))
         tensor([[ 1.5000, -2.0000]])
     """
@@ -65,7 +65,7 @@ class Linf(Penalty):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Linf(2.0).prox(torch.tensor([[3.0, -4.0]]))
         tensor([[ 2.5000, -2.5000]])
     """
@@ -87,7 +87,7 @@ class SortedL1(Penalty):
     This is the penalty of SLOPE and OSCAR. `ranks` has one entry for each place along `dim`; they
     are not negative, and do not rise.
 
-    Example:
+    Examples:
         >>> terms.SortedL1(torch.tensor([2.0, 1.0]))(torch.tensor([[1.0, -3.0]]))
         tensor([7.])
     """
@@ -120,7 +120,7 @@ class Nuclear(Penalty):
         weight: A factor that is not negative: one number, or (..., 1, 1) for one a matrix.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Nuclear()(torch.tensor([[[2.0, 1.0], [1.0, 2.0]]]))
         tensor([4.])
     """
@@ -149,7 +149,7 @@ class Distance(Penalty):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Distance(terms.Box(0.0))(torch.tensor([[3.0, -4.0]]))
         tensor([4.])
     """

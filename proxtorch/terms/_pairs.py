@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._batch import total
-from proxtorch._checks import FINITE, Number
+from proxtorch._checks.arguments import FINITE, Number
+from proxtorch._tensors.batch import total
 from proxtorch.functional._divergences import check_kind, divergence
 from proxtorch.functional._groups import resolve
 from proxtorch.terms._base import Data, Learn, Penalty, Term
@@ -42,7 +42,7 @@ class Divergence(Penalty):
         dim: The dimension, of size 2, along which x holds p and q.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Divergence("chi2")(torch.tensor([[3.0, 1.0]]))
         tensor([4.])
     """
@@ -80,7 +80,7 @@ class NonnegativeDifference(Term):
         term: The function of p − q.
         dim: The dimension, of size 2, along which x holds p and q.
 
-    Example:
+    Examples:
         >>> terms.NonnegativeDifference(terms.L1()).prox(torch.tensor([[3.0, 0.0]]))
         tensor([[2., 1.]])
     """

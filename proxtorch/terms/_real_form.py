@@ -6,10 +6,10 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import from_pairs, to_pairs
-from proxtorch._checks import Number
-from proxtorch._extending import is_users
-from proxtorch._snapshot import snapshot
+from proxtorch._checks.arguments import Number
+from proxtorch._runtime.extending import is_users
+from proxtorch._tensors.batch import from_pairs, to_pairs
+from proxtorch._weights.snapshot import snapshot
 from proxtorch.compiler import stage
 from proxtorch.functional._groups import norm
 from proxtorch.linops import Fourier, Identity

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._batch import per_sample, squared
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     AT_LEAST_ONE,
     FINITE,
     NONNEGATIVE,
@@ -17,7 +16,8 @@ from proxtorch._checks import (
     POSITIVE,
     REAL_OR_COMPLEX,
 )
-from proxtorch._context import working_dtype
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.batch import per_sample, squared
 from proxtorch.terms._base import Data, Learn, Penalty
 
 
@@ -39,7 +39,7 @@ class SquaredError(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.SquaredError(target=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.5000,  0.6250,  2.0000]])
     """
@@ -76,7 +76,7 @@ class L1(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L1(0.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.5000,  0.0000,  2.5000]])
     """
@@ -100,7 +100,7 @@ class Power(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Power(p=2).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.6667,  0.0833,  1.0000]])
     """
@@ -132,7 +132,7 @@ class ElasticNet(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.ElasticNet(ridge=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.5000,  0.0000,  1.0000]])
     """
@@ -157,7 +157,7 @@ class IntervalSupport(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.IntervalSupport(-1.0, 2.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.,  0.,  1.]])
     """
@@ -182,7 +182,7 @@ class QuadraticL1(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.QuadraticL1(eps=0.5).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.,  0.,  2.]])
     """
@@ -206,7 +206,7 @@ class Huber(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Huber(delta=1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.0000,  0.1250,  2.0000]])
     """
@@ -232,7 +232,7 @@ class Hinge(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Hinge().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.,  1.,  3.]])
     """
@@ -254,7 +254,7 @@ class Logistic(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Logistic().prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-1.2268,  0.6035,  3.0454]])
     """
@@ -281,7 +281,7 @@ class SquaredHinges(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> term = terms.SquaredHinges(torch.ones(2), torch.tensor([0.0, 1.0]))
         >>> term.prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.3333,  0.6250,  3.0000]])
@@ -307,7 +307,7 @@ class ConvexFunction(Elementwise):
         weight: A factor that is not negative: a number, or a tensor that broadcasts to x.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.ConvexFunction(torch.cosh).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[-0.9300,  0.1248,  1.3005]])
     """

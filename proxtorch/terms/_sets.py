@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from proxtorch import functional as F
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     FINITE,
     NONNEGATIVE,
     NOT_MINUS_INFINITY,
@@ -26,7 +26,7 @@ class Box(ConvexSet):
         upper: The high end, which broadcasts to x and may be +inf.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Box(0.0, 1.0).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0.0000, 0.2500, 1.0000]])
     """
@@ -49,7 +49,7 @@ class Halfspace(ConvexSet):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Halfspace(torch.tensor([1.0, -1.0]), 1.0).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 0., -1.]])
     """
@@ -72,7 +72,7 @@ class Hyperslab(ConvexSet):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Hyperslab(torch.ones(2), 0.0, 1.0).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 3.5000, -3.5000]])
     """
@@ -99,7 +99,7 @@ class AffineSet(ConvexSet):
         target: (..., m).
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.AffineSet(torch.ones(1, 2), torch.ones(1)).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 4., -3.]])
     """
@@ -129,7 +129,7 @@ class Simplex(ConvexSet):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.Simplex().project(torch.tensor([[1.0, 0.5, -1.0]]))
         tensor([[0.7500, 0.2500, 0.0000]])
     """
@@ -148,7 +148,7 @@ class L1Ball(ConvexSet):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L1Ball(2.0).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 0.5000, -1.5000]])
     """
@@ -168,7 +168,7 @@ class L2Ball(ConvexSet):
         dim: The dimension, or dimensions, of one group.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L2Ball(1.0).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 0.6000, -0.8000]])
     """
@@ -189,7 +189,7 @@ class L12Ball(ConvexSet):
         group_dim: The dimension, or dimensions, over which the groups' norms are summed.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L12Ball(5.0).project(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
         tensor([[[2.7000, 3.6000],
                  [0.0000, 0.5000]]])
@@ -213,7 +213,7 @@ class L1InfBall(ConvexSet):
         group_dim: The dimension, or dimensions, over which the groups' norms are summed.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.L1InfBall(3.5).project(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
         tensor([[[3.0000, 3.2500],
                  [0.0000, 0.2500]]])
@@ -231,7 +231,7 @@ class L1InfBall(ConvexSet):
 class PSDCone(ConvexSet):
     """Symmetric, or Hermitian, positive semidefinite matrices in the last two dimensions.
 
-    Example:
+    Examples:
         >>> terms.PSDCone().project(torch.tensor([[[1.0, 2.0], [2.0, 1.0]]]))
         tensor([[[1.5000, 1.5000],
                  [1.5000, 1.5000]]])
@@ -255,7 +255,7 @@ class LevelSet(ConvexSet):
         level: The bound: one number, or one a sample.
         learn: The names of the parameters to train.
 
-    Example:
+    Examples:
         >>> terms.LevelSet(terms.L1(), 2.0).project(torch.tensor([[3.0, -4.0]]))
         tensor([[ 0.5000, -1.5000]])
     """

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import is_per_sample, lead
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import is_per_sample, lead
 from proxtorch.linops._unknowns import Part
 from proxtorch.terms._base import Map, Term
 from proxtorch.terms._calculus import Scaled, perturbed_prox
@@ -42,7 +42,7 @@ class Sum(Term):
     Args:
         *terms: One or more terms.
 
-    Example:
+    Examples:
         >>> terms.Sum(terms.L1(), terms.Box(0.0)).prox(torch.tensor([[-2.0, 0.25, 3.0]]))
         tensor([[0., 0., 2.]])
     """

@@ -15,7 +15,7 @@ def test_the_kernels_agree(names, capsys):
 
 def test_a_wrong_or_broken_kernel_is_reported_and_the_rest_go_on(monkeypatch, capsys):
     def wrong(z, lam):
-        return z * lam * (1.1 if proxtorch._backend.current_backend() == "fused" else 1)
+        return z * lam * (1.1 if proxtorch._runtime.backend.current_backend() == "fused" else 1)
 
     def broken(z, lam):
         raise RuntimeError("no\ndriver")

@@ -16,7 +16,7 @@ from proxtorch.metrics import bad_pixels, psnr
 from unrolled import load
 from unrolled._training import files
 from unrolled._training.samples import Samples
-from unrolled._training.stereo import Matching
+from unrolled._training.stereo import DeepMatching
 from unrolled._training.tasks import Contours, DeepContours
 
 FIXTURES = Path(__file__).parents[1] / "learning" / "fixtures"
@@ -99,7 +99,7 @@ def test_learned_contours():
 def test_training_lowers_the_loss_and_the_commands_load_it(training, use, capsys):
     assert command(f"train {training} -o w.safetensors --steps 30 --checkpoint-every 15") == 0
     assert re.findall(r"step (\d+): .* [\d.]+\n", capsys.readouterr().out) == ["15", "30"]
-    task = Matching(None) if "stereo" in training else DeepContours()
+    task = DeepMatching(None) if "stereo" in training else DeepContours()
     batch = Samples(task, [Path(training.split()[0])], int(training[-2:]), (7,)).batch(range(12))
     torch.manual_seed(0)
     with torch.no_grad():

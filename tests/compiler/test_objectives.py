@@ -24,7 +24,7 @@ def test_values_and_gradients(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", seeds([0, 10, 32], [0, 2, 10, 15, 32, 35, 46, 60]))
 def test_in_float32_over_many_steps_and_threads(seed, three_threads, monkeypatch):
-    monkeypatch.setattr("proxtorch._threads._SERIAL_BELOW", 0)
+    monkeypatch.setattr("proxtorch._runtime.threads._SERIAL_BELOW", 0)
     monkeypatch.setattr("proxtorch.compiler._kernel._SMALL_PLANE", 0)
     solve, inputs = draw_problem(seed, iterations=23)
     assert_fused_matches_plain(solve, [x.float() for x in inputs], 1e-4)

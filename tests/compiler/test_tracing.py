@@ -47,7 +47,7 @@ def traced(function):
 
 def fused_or_plain(function):
     return lambda *x: (
-        function if proxtorch._backend.current_backend() == "torch" else traced(function)
+        function if proxtorch._runtime.backend.current_backend() == "torch" else traced(function)
     )(*x)
 
 

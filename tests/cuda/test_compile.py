@@ -13,11 +13,12 @@ from torch import nn
 from torch.testing import assert_close
 
 import proxtorch
-from proxtorch import MumfordShah, TotalVariation, _tapes, kernels, linops, solvers
+from proxtorch import MumfordShah, TotalVariation, kernels, linops, solvers
 from proxtorch import functional as F
 from proxtorch import terms as T
-from proxtorch._library import _register
-from proxtorch._structure import take_apart
+from proxtorch._library import tapes
+from proxtorch._library.operation import _register
+from proxtorch._library.structure import take_apart
 from proxtorch.compiler import _kernel
 
 
@@ -91,11 +92,11 @@ def test_the_backward_pass_does_not_repeat_the_forward_pass(backend, monkeypatch
     torch.autograd.grad(compiled(z).sum(), z)
     monkeypatch.setattr(TotalVariation, "_run", lambda *x: (runs.append(1), run(*x))[1])
     loss, unused = compiled(z).sum(), compiled(z + 1)
-    assert len(runs) == len(_tapes._tapes) == 2
+    assert len(runs) == len(tapes._tapes) == 2
     del unused
     assert_close(torch.autograd.grad(loss, [z, layer.log_lam]), expected)
     assert len(runs) == 2
-    assert not _tapes._tapes
+    assert not tapes._tapes
 
 
 def test_a_second_backward_pass_gives_the_same():

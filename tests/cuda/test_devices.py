@@ -12,7 +12,7 @@ from torch.func import functional_call
 
 import proxtorch
 from proxtorch import TotalVariation
-from proxtorch._context import shapes_only
+from proxtorch._runtime.context import shapes_only
 
 pytestmark = pytest.mark.cpu_only
 # Only its values tell that a dense matrix is a tight frame.
@@ -68,9 +68,10 @@ def test_layers(name, monkeypatch):
 def test_a_gpu_is_not_asked_for_values_inside_the_steps(monkeypatch):
     """Meta tensors stand in, made to look as if they had values."""
     asked = []
-    monkeypatch.setattr("proxtorch._context.is_concrete", lambda _: True)
+    monkeypatch.setattr("proxtorch._runtime.context.is_concrete", lambda _: True)
     monkeypatch.setattr(
-        "proxtorch._checks.is_readable", lambda x: asked.append(proxtorch._context.is_readable(x))
+        "proxtorch._checks.arguments.is_readable",
+        lambda x: asked.append(proxtorch._runtime.context.is_readable(x)),
     )
 
     def count(iterations):

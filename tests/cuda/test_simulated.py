@@ -117,7 +117,9 @@ def test_ssim_is_unmoved_by_tf32():
         assert metrics.ssim(noisy, clean).item() == pytest.approx(expected, abs=3e-4)
 
 
-@pytest.mark.parametrize("name", [n for n in LAYERS if n != "denoiser" and "learned" not in n])
+@pytest.mark.parametrize(
+    "name", [n for n in LAYERS if n not in ("denoiser", "deep_disparity") and "learned" not in n]
+)
 def test_layers_without_a_network_are_unmoved_by_tf32(name, monkeypatch):
     monkeypatch.setattr("proxtorch.models.stereo._continuous.layer._STEPS", 2)
     layer, inputs = layer_and_inputs(name)

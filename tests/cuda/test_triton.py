@@ -147,7 +147,7 @@ def stubbed(untried, monkeypatch):
     for module in (compiled, _launch):
         monkeypatch.setattr(module, "binary_of", binary_of)
     monkeypatch.setattr("proxtorch.compiler._trial._fault", lambda _: None)
-    monkeypatch.setattr("proxtorch._checks.is_readable", lambda _: False)
+    monkeypatch.setattr("proxtorch._checks.arguments.is_readable", lambda _: False)
     monkeypatch.setattr(_launch, "_binaries", counted("unprepared", cache(lambda _: {})))
     monkeypatch.setattr(_stencil, "_planned", cache(counted("plans", _stencil.Space._plan)))
     monkeypatch.setattr(compiled._Launch, "__init__", counted("chains", compiled._Launch.__init__))
@@ -260,7 +260,7 @@ def test_without_triton_the_plain_path_serves(monkeypatch, watch):
 def test_the_kernels_host_code_never_waits(name, monkeypatch):
     monkeypatch.setattr("proxtorch.compiler._trial._verdicts", {})
     monkeypatch.setattr("proxtorch.compiler._trial._fault", lambda _: None)
-    monkeypatch.setattr("proxtorch._context.is_captured", lambda _: True)
+    monkeypatch.setattr("proxtorch._runtime.context.is_captured", lambda _: True)
     function, inputs = CASES[name]()
     with HostTraffic() as traffic:
         function(*(x.requires_grad_() for x in inputs)).sum().backward()

@@ -47,7 +47,7 @@ def test_two_threads_at_once():
 def test_python_threads_stand_in_for_openmp(monkeypatch):
     layer, z = MumfordShah(0.02, 2, iterations=5), torch.rand(1, 1, 150, 150)
     expected = layer(z)
-    monkeypatch.setattr("proxtorch._threads.openmp", lambda: None)
+    monkeypatch.setattr("proxtorch._runtime.threads.openmp", lambda: None)
     assert torch.equal(layer(z), expected)
 
 

@@ -48,6 +48,22 @@ def test_the_steps(shape, penalty):
     check(shape, penalty, value_range=(0.1, 0.9))
 
 
+@pytest.mark.parametrize("penalty", ["kl", "l2"])
+def test_lines_that_are_padded(penalty):
+    check((2, 2, 19, 259), penalty)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("penalty", ["kl", "l2"])
+def test_edges_too_long_for_short_offsets(penalty):
+    z, layer = blocks(1, 1, 140, 257, noise=0.15), NLTV(0.1, penalty, iterations=3)
+    neighbours = torch.randint(z.numel(), (1, 2, 140, 257))
+    assert_fused_matches_plain(
+        lambda z, weights: layer(z, graph=NonlocalGraph(neighbours, weights)),
+        [z, torch.rand(neighbours.shape).double()],
+    )
+
+
 @pytest.mark.parametrize(
     "penalty", ["squared", "chi2", *map(exhaustive, ["jeffreys", "hellinger", "i_alpha"])]
 )

@@ -69,7 +69,7 @@ def test_version_1_weights_give_what_they_gave(kind, device):
 
 def test_the_shipped_files_are_small():
     sizes = [x.stat().st_size for x in (Path(unrolled.__file__).parent / "weights").iterdir()]
-    assert len(sizes) == 7
+    assert len(sizes) == 8
     assert max(sizes) < 4 * 300_000 + 10_000  # 300,000 parameters, and a header
 
 

@@ -9,9 +9,11 @@ from proxtorch import NLTV, MumfordShah, PatchSimilarity, TotalVariation
 from proxtorch.io import read_image
 from proxtorch.metrics import bad_pixels, psnr
 from proxtorch.models._mumford_shah.layer import edge_strength
+from proxtorch.models.stereo import cost_volume
 from unrolled import LearnedDenoiser, LearnedDisparity, LearnedMumfordShah, load
 from unrolled._networks import tiles
 from unrolled._networks.frame import PatchTransform, Synthesis
+from unrolled._networks.stereo.correlation import Opposition
 
 
 def assert_learns(model, loss, steps=8, rate=3e-3):
@@ -57,6 +59,32 @@ def test_a_network_learns_through_the_labelling():
     assert_learns(
         model, lambda: (model(left, right, 11) - truth).abs().clamp_max(0.5).mean(), 20, 0.01
     )
+
+
+def test_every_network_of_the_deep_stereo_model_learns_from_the_map_alone():
+    left, truth, right, _ = (x[..., 8:40, 20:76] for t in (0, 1) for x in layered_scene(t))
+    model = LearnedDisparity(width=6, features=4, iterations=2, levels=2)
+    right = right + 0.03 * torch.randn_like(right)
+    assert_learns(
+        model, lambda: (model(left, right, 11) - truth).abs().clamp_max(0.5).mean(), 20, 0.003
+    )
+
+
+@torch.no_grad()
+def test_either_stereo_design_takes_the_others_state_dict():
+    pair = [layered_scene(t)[0][..., :33, :50] for t in (0, 1)]
+    for name, model in (("stereo", LearnedDisparity()), ("stereo-v1", load("stereo"))):
+        source = load(name)
+        with pytest.warns(UserWarning, match="another design of LearnedDisparity"):
+            model.load_state_dict(source.state_dict())
+        assert torch.equal(model(*pair, 15), source(*pair, 15))
+
+
+@pytest.mark.parametrize("shifts", [range(5), range(-3, 2)])
+def test_the_matrix_products_give_the_costs_of_each_label(shifts):
+    own, theirs = torch.randn(2, 2, 4, 5, 11)
+    expected = cost_volume(own, theirs, shifts, Opposition())
+    assert_close(cost_volume(own, {1: theirs, 1 + 1e-9: theirs}, shifts, Opposition()), expected)
 
 
 @pytest.mark.parametrize(("patch", "stages", "iterations"), [(4, 2, 2), (6, 1, 1), (2, 3, 1)])
@@ -148,9 +176,15 @@ def test_the_shipped_contours_follow_an_outline_and_leave_out_its_texture():
 def test_the_shipped_stereo_model_in_colour_and_in_grey():
     *pair, truth = (torch.from_numpy(x[150:300]) for x in data.stereo_motorcycle())
     left, right = (x.permute(2, 0, 1)[None] / 255 for x in pair)
-    assert bad_pixels(load("stereo")(left, right, max_disparity=63), truth[None, None]) < 10
+    model = load("stereo")
+    assert bad_pixels(model(left, right, max_disparity=63), truth[None, None]) < 10
+    assert sum(x.numel() for x in model.parameters()) < 300_000
     (left, truth), (right, _) = layered_scene(0), layered_scene(1)
-    assert bad_pixels(load("stereo")(left[:, :1], right[:, :1], 15), truth, 1) < 5
+    assert bad_pixels(model(left[:, :1], right[:, :1], 15), truth, 1) < 5
+    more = model.solve(left, right, 15, min_disparity=-2, views={-1: layered_scene(-1)[0]})
+    is_right = (more.x - truth).abs() <= 0.5
+    assert is_right.float().mean() > 0.95
+    assert more.confidence[is_right].mean() > more.confidence[~is_right].mean() + 0.2
 
 
 def test_errors():

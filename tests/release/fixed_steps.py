@@ -306,4 +306,4 @@ def _released(name):
 add("shipped/gray", lambda _: _released("denoiser-gray"), "gray", sigma=0.1)
 add("shipped/gray_blind", lambda _: _released("denoiser-gray"), "large")
 add("shipped/colour", lambda _: _released("denoiser-color"), "colour", sigma=0.05)
-add("shipped/stereo", lambda _: unrolled.load("stereo"), *_PAIR, max_disparity=3)
+add("shipped/stereo", lambda _: _released("stereo"), *_PAIR, max_disparity=3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch import nn
+from torch import Tensor, nn
 
 
 def dilated_stack(inputs: int, width: int, outputs: int, dilations: Sequence[int]) -> nn.Sequential:
@@ -21,3 +21,8 @@ def silenced(stack: nn.Sequential) -> nn.Sequential:
     for parameter in stack[-1].parameters():
         nn.init.zeros_(parameter)
     return stack
+
+
+def bounded(x: Tensor, limit: float) -> Tensor:
+    """About x near zero, and never beyond ±limit."""
+    return limit * (x / limit).tanh()

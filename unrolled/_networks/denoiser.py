@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from proxtorch import terms as T
-from proxtorch._batch import lead, total
-from proxtorch._checks import NONNEGATIVE, Number, check_count
-from proxtorch._library import one_operation
-from proxtorch._warnings import warn
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_count
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.batch import lead, total
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.models._noise import median_detail
 from proxtorch.models._units import data_unit
 from proxtorch.solvers import ForwardBackward
+from unrolled._networks.designs import take_other_design
 from unrolled._networks.frame import STRIDE, PatchTransform, Synthesis
 from unrolled._networks.inputs import (
     LEAST_NOISE,
@@ -50,7 +50,7 @@ class LearnedDenoiser(nn.Module):
             models do, or else as white noise from the median of the finest details.
         prior: A `LearnedPrior` that does the denoising. The five sizes above are then not used.
 
-    Example:
+    Examples:
         >>> unrolled.load("denoiser-gray")(torch.rand(2, 1, 16, 16), sigma=0.1).shape
         torch.Size([2, 1, 16, 16])
     """
@@ -137,15 +137,7 @@ class LearnedDenoiser(nn.Module):
         """The shipped denoisers of format 1 had no prior, so a state dict has either design."""
         own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
         if ("transform.turn" if hasattr(self, "prior") else "prior.network.turn") in own:
-            like = next(self.parameters())
-            with torch.random.fork_rng(devices=()):  # the random start is thrown away
-                self._rebuild_for(own)
-            self.to(like).requires_grad_(like.requires_grad).train(self.training)
-            if like.requires_grad:
-                warn(
-                    "the state dict is of another design of LearnedDenoiser, whose parameters have "
-                    "replaced the model's; make any optimiser after loading it"
-                )
+            take_other_design(self, partial(self._rebuild_for, own))
         super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def _rebuild_for(self, state: Mapping[str, Tensor]) -> None:

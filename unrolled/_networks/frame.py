@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, fold, pixel_shuffle, unfold
 
-from proxtorch._context import working_dtype
-from proxtorch._linalg import matrix_exp
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.linalg import matrix_exp
 from proxtorch.linops import LinearOperator
 from proxtorch.linops._base import Shape
 from proxtorch.models._nltv.cosines import cosines

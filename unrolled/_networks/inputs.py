@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._checks import NONNEGATIVE, Number, check_finite
-from proxtorch._context import is_readable, working_dtype
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_finite
+from proxtorch._runtime.context import is_readable, working_dtype
+from proxtorch._tensors.batch import lead
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.metrics import measure_noise
 from proxtorch.models._inputs import check_image

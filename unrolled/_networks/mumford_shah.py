@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from proxtorch import MumfordShah
-from proxtorch._checks import check_count
+from proxtorch._checks.arguments import check_count
 from proxtorch.models import MumfordShahResult
 from proxtorch.models._units import data_unit
 from proxtorch.solvers._driver import Callback, State
@@ -35,7 +35,7 @@ class LearnedMumfordShah(nn.Module):
         penalty: As for `MumfordShah`.
         iterations: The layer's steps.
 
-    Example:
+    Examples:
         >>> unrolled.LearnedMumfordShah(iterations=5).solve(torch.rand(2, 3, 16, 16)).edges.shape
         torch.Size([2, 1, 2, 16, 16])
     """

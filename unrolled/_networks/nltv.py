@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from proxtorch import NLTV, PatchSimilarity
-from proxtorch._checks import Number, check_count
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import Number, check_count
+from proxtorch._library.operation import one_operation
 from proxtorch.linops._stencils import gradient
 from unrolled._networks.blocks import dilated_stack
 from unrolled._networks.inputs import at_measured_noise, checked_noise, working_image
@@ -29,7 +29,7 @@ class LearnedNLTV(nn.Module):
         width: The small network's channels.
         iterations: The layer's steps.
 
-    Example:
+    Examples:
         >>> unrolled.LearnedNLTV(iterations=5)(torch.rand(2, 1, 16, 16), sigma=0.1).shape
         torch.Size([2, 1, 16, 16])
     """

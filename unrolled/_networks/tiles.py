@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import torch
 from torch import Tensor, nn
 
-from proxtorch._context import wants_shapes_only
+from proxtorch._runtime.context import wants_shapes_only
 
 # Smaller tiles spend more on their margins, and larger ones on fresh pages of memory.
 _SIDE = 560

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from proxtorch._batch import lead, total
-from proxtorch._context import wants_shapes_only
+from proxtorch._runtime.context import wants_shapes_only
+from proxtorch._tensors.batch import lead, total
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._restoration.observation import Observation

@@ -6,7 +6,7 @@ is the Moreau envelope of a convex R, and z − ∇φ(z) is exactly the minimise
 
 from torch import Tensor
 
-from proxtorch._batch import lead, rms
+from proxtorch._tensors.batch import lead, rms
 from unrolled._networks.tiles import in_tiles
 from unrolled._prior.network import GRID, BeliefNetwork
 from unrolled._prior.views import View

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, ratio, total
+from proxtorch._tensors.batch import lead, ratio, total
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.models._restoration.observation import Observation
 from proxtorch.solvers._driver import Iteration, State, Step

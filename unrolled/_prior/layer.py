@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, total
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, check_count
-from proxtorch._library import one_operation
-from proxtorch._snapshot import snapshot
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number, check_count
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.batch import lead, total
+from proxtorch._weights.snapshot import snapshot
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.metrics import measure_noise
@@ -58,7 +58,7 @@ class LearnedPrior(Restoration):
         backward_tol: The tolerance of such a run's implicit gradient.
         learn: Which of `"lam"` and `"network"` are trainable.
 
-    Example:
+    Examples:
         >>> prior, z = unrolled.load("prior-gray"), torch.rand(1, 1, 16, 16)
         >>> prior.solve(z, sigma=0.01, blur=torch.ones(3, 3) / 9).converged
         tensor([True])

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from proxtorch._context import working_dtype
-from proxtorch._linalg import matrix_exp
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.linalg import matrix_exp
 from unrolled._networks.frame import STRIDE, Synthesis, cosine_transform
 from unrolled._networks.hourglass import Hourglass
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, total
-from proxtorch._checks import NONNEGATIVE, Number
+from proxtorch._checks.arguments import NONNEGATIVE, Number
+from proxtorch._tensors.batch import lead, total
 from proxtorch.functional._operator import as_parameter
 from proxtorch.linops._normal import solve_iteratively
 from proxtorch.terms import Term

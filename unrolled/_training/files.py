@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from proxtorch._checks import check_finite
+from proxtorch._checks.arguments import check_finite
 from proxtorch.io import read_disparity, read_image
 from proxtorch.io._examples import CONTOURED, SCENES
 

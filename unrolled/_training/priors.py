@@ -38,7 +38,7 @@ class GreyPrior(Denoising):
     def denoised(self, model: Any, noisy: Tensor, sigma: Tensor) -> Tensor:
         return model._denoise(noisy, sigma, views=1)
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
+    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
         """With the root, a smooth crop counts for nearly as much as it does in a PSNR."""
         noisy, sigma, clean = batch
         error = (self.denoised(model, noisy, sigma) - clean).square().mean((1, 2, 3))

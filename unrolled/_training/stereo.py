@@ -1,111 +1,84 @@
-"""Training `LearnedDisparity` on crops of stereo scenes."""
-
-from pathlib import Path
-from typing import Any
+"""Training a `LearnedDisparity` with several levels, through the whole slanted pipeline."""
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
-from torchvision.transforms import v2
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from proxtorch._batch import total
-from proxtorch.io._examples import SCENES
 from proxtorch.metrics import bad_pixels
-from proxtorch.models.stereo import visibility
-from proxtorch.models.stereo._disparity import best_label, smoothed_cost, with_holes_filled
-from unrolled._networks.stereo import LearnedDisparity
-from unrolled._training import files
-from unrolled._training.tasks import Batch, Task
+from proxtorch.models.stereo._readout import cheapest
+from unrolled._networks.stereo.deep import LearnedMatcher
+from unrolled._networks.stereo.layer import DEEP_STEPS, LearnedDisparity
+from unrolled._networks.stereo.refiner import Round
+from unrolled._training.optimizers import Descent, by_muon
+from unrolled._training.shallow_stereo import Matching
+from unrolled._training.stereo_crops import LABELS, random_crop
+from unrolled._training.tasks import Batch
 
-# The right crop is shifted so that these few labels cover most of the left one's disparities.
-_LABELS, _ASPECT = 32, 3
-# How sharply the raw and the smoothed costs turn into probabilities, and each one's share.
-_RAW, _SMOOTHED = (10.0, 0.3), (30.0, 0.5)
-_WORST_ERROR, _LABELLING_SHARE = 3.0, 2.0
-# More steps of the labelling would double the time, and teach little more.
-_MOST_STEPS = 15
+# How sharply the raw costs and the paths' turn into probabilities, and each one's share.
+_RAW, _PATHS = (10.0, 0.15), (8.0, 0.5)
+# The error at which the loss turns from linear to logarithmic, and the one that makes a pixel bad.
+_KNEE, _BAD = 0.3, 0.5
+# The shares of a hidden pixel, of a round before the last, of the candidates and of the confidence.
+_HIDDEN, _EARLIER, _CANDIDATES, _CONFIDENCE = 0.4, 0.4, 0.25, 0.2
 
 
-class Matching(Task):
-    steps, batch, crop, rate = 2400, 1, 48, 2e-3
-    layout, measure = SCENES, "bad-2, %"
-
-    def __init__(self, truth_scale: float | None) -> None:
-        self.truth_scale = truth_scale
+class DeepMatching(Matching):
+    steps, batch, crop, rate = 8000, 1, 96, 1.5e-3
+    measure = "bad-0.5, %"
 
     def new_model(self) -> nn.Module:
-        return LearnedDisparity()
+        return LearnedDisparity(features=24, iterations=DEEP_STEPS, levels=4)
 
-    def read(self, path: Path) -> Tensor:
-        return files.read_scene(path, self.truth_scale)
+    def descent(self, model: nn.Module) -> Descent:
+        return by_muon(model)
 
     def draw(self, example: Tensor, crop: int) -> Batch:
-        size, zoom = (crop, max(_ASPECT * crop, 2 * _LABELS)), _uniform(1.0, 1.8)
-        height, width = (
-            min(round(zoom * a), b) for a, b in zip(size, example.shape[1:], strict=True)
-        )
-        rows = v2.RandomVerticalFlip()(v2.RandomCrop((height, example.shape[2]))(example))
-        room, scale = rows.shape[2] - width, size[1] / width
-        first = int(torch.randint(room + 1, ()))
-        left, _, truth = rows[..., first : first + width].split(3)
-        middle = truth.nanmedian().nan_to_num().item() - _uniform(0.3, 0.7) * _LABELS / scale
-        start = min(max(first - round(middle), 0), room)
-        views = (v2.functional.resize(x, size) for x in (left, rows[3:6, :, start : start + width]))
-        truth = interpolate(scale * (truth - (first - start))[None], size, mode="nearest-exact")
-        seen, is_near = visibility(truth), (truth >= 0) & (truth <= _LABELS - 1)
-        return *_degraded(*views), truth.where(is_near, torch.nan)[0], (seen & is_near)[0]
+        return tuple(random_crop(example, crop))
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
-        """The labelling's expected error, and the cross-entropies of the judge and the costs.
+    def loss(self, model: LearnedDisparity, batch: Batch) -> Tensor:
+        """The errors of the refiner's rounds, and the cross-entropies of the costs.
 
-        The first alone would teach nothing where the pipeline drops a wrong match.
+        The first alone would teach nothing where the best label is far from the truth.
         """
-        left, right, truth, seen = batch
-        layer, known = model._layer(_LABELS - 1, 0), ~truth.isnan()
-        image, views, raw = layer._raw_cost(left, {1.0: right})
-        cost = smoothed_cost(raw, image)
-        best = best_label(cost)
-        odds = model.judge(image, cost, best, layer._agreed(views, raw, best, 1))
-        matches = with_holes_filled(image, cost, best, odds > 0)
-        layer.iterations = min(layer.iterations, _MOST_STEPS)
-        hints = {"weights": matches.weights, "start": matches.guess}
-        p = layer.labelling(matches.cost, lam=model._lam(left), **hints)
-        errors = (
-            torch.arange(_LABELS, dtype=p.dtype, device=p.device)[:, None, None]
-            - truth.nan_to_num()
-        ).abs()
-        loss = _LABELLING_SHARE * total(known * p * errors.clamp_max(_WORST_ERROR))
-        is_right = ((best - truth).abs() <= 1).to(odds)
-        loss = loss + total(
-            known * binary_cross_entropy_with_logits(odds, is_right, reduction="none")
+        _, _, truth, seen = batch
+        costs, rounds = _run(model, batch)
+        share = ~truth.isnan() * torch.where(seen, 1, _HIDDEN)
+        truth = truth.nan_to_num()
+        loss = sum(
+            (1 if each is rounds[-1] else _EARLIER) * share * _misfit(each, truth)
+            for each in rounds
         )
-        for volume, (sharpness, share) in ((raw, _RAW), (cost, _SMOOTHED)):
-            likelihood = (-sharpness * volume).log_softmax(1)
-            loss = loss - share * total(seen * (1 - errors).relu() * likelihood)
-        return loss / truth[0].numel()
+        below = truth.floor().clamp(0, LABELS - 2)
+        around = torch.cat([below, below + 1], 1).long()
+        for volume, (sharpness, part) in zip(costs, (_RAW, _PATHS), strict=True):
+            lower, upper = (-sharpness * volume).log_softmax(1).gather(1, around).split(1, 1)
+            loss = loss - part * seen * torch.lerp(lower, upper, truth - below)
+        return torch.as_tensor(loss).mean((1, 2, 3))
 
-    def score(self, model: Any, batch: Batch) -> Tensor:
-        left, right, truth, _ = batch
-        return bad_pixels(model(left, right, _LABELS - 1), truth)
+    def score(self, model: LearnedDisparity, batch: Batch) -> Tensor:
+        _, _, truth, seen = batch
+        found = _run(model, batch)[1][-1].disparity
+        return bad_pixels(found, truth.where(seen, torch.nan), _BAD)
 
 
-def _uniform(low: float, high: float) -> float:
-    return torch.empty(()).uniform_(low, high).item()
+def _run(model: LearnedDisparity, batch: Batch) -> tuple[tuple[Tensor, Tensor], list[Round]]:
+    """The raw costs and the paths', and the refiner's rounds. A crop is standardised already."""
+    left, right, _, _ = batch
+    matcher = LearnedMatcher(left, {1.0: right}, range(LABELS), model.encoder, model.refiner)
+    cost = matcher.smoothed(matcher.raw, 0)
+    best = cheapest(cost)
+    matches = matcher.with_holes_filled(cost, best, matcher.agreed(matcher.raw, best.label, 1))
+    labelling = model._layer(LABELS - 1, 0).labelling
+    p = labelling(matches.cost, weights=matches.weights, start=matches.guess)
+    return (matcher.raw, cost), matcher.rounds(*matcher.read_out(p, matches), matches.lead)
 
 
-def _degraded(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """With other colours, and with light, rectification and noise that differ between the views."""
-    pair = v2.RandomChannelPermutation()(torch.stack([left, right]))
-    pair = v2.RandomGrayscale(0.1)(v2.ColorJitter(0.3, (0.4, 1.2), 0.4)(pair))
-    left, right = v2.RandomApply([v2.GaussianBlur(5, (0.4, 1.2))], 0.25)(pair)
-    below = torch.cat([right[:, 1:], right[:, -1:]], 1)
-    right = torch.lerp(right, below, _uniform(0, 0.7) ** 2) ** _uniform(0.85, 1.18)
-    light = interpolate(torch.randn(1, 1, 2, 4), right.shape[1:], mode="bilinear")[0]
-    right = right * (_uniform(0, 0.5) ** 2 * light).exp()
-    noise = v2.GaussianNoise(sigma=_uniform(0.03, 0.11) ** 2)
-    # Demosaicing leaves a faint pattern that is the same in both views, and invites false matches.
-    height, width = left.shape[1:]
-    pattern = (
-        _uniform(0, 0.07) ** 2 * torch.randn(3, 2, 2).repeat(1, height, width)[:, :height, :width]
-    )
-    return noise(left + pattern), noise(right + pattern)
+def _misfit(found: Round, truth: Tensor) -> Tensor:
+    def price(disparity: Tensor) -> Tensor:
+        return ((disparity - truth).abs() / _KNEE).log1p()
+
+    # Every candidate learns a little, so that one that is passed over can still improve.
+    expected = ((found.shares + 0.1) * price(found.candidates)).sum(1, keepdim=True)
+    is_right = ((found.disparity - truth).abs() <= _BAD).to(truth)
+    doubt = binary_cross_entropy_with_logits(found.log_odds, is_right, reduction="none")
+    return price(found.disparity) + _CANDIDATES * expected + _CONFIDENCE * doubt

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from unrolled._training import files
 from unrolled._training.optimizers import Descent, by_adam, by_muon
 
 Batch = tuple[Tensor, ...]
+Model = TypeVar("Model", bound=nn.Module)
 # A little beyond the 5 to 50 of 255 that the denoisers are for.
 _NOISE = 4 / 255, 52 / 255
 # How much more a contour pixel counts than another.
@@ -27,7 +28,7 @@ _RARITY, _TINY = 10.0, 1e-4
 _NEAR_RARITY, _LINE_GAIN = 2.0, 4.0
 
 
-class Task(ABC):
+class Task(ABC, Generic[Model]):
     #: The defaults: steps, crops a step, a crop's height and Adam's highest rate.
     steps: int
     batch: int
@@ -52,11 +53,11 @@ class Task(ABC):
         """A random sample from it."""
 
     @abstractmethod
-    def loss(self, model: Any, batch: Batch) -> Tensor:
+    def loss(self, model: Model, batch: Batch) -> Tensor:
         """Shape (B,)."""
 
     @abstractmethod
-    def score(self, model: Any, batch: Batch) -> Tensor:
+    def score(self, model: Model, batch: Batch) -> Tensor:
         """Shape (B,)."""
 
 
@@ -67,7 +68,7 @@ def random_view(example: Tensor, crop: int) -> Tensor:
     return view.mT if torch.rand(()) < 0.5 else view
 
 
-class Denoising(Task):
+class Denoising(Task[nn.Module]):
     steps, batch, crop, rate = 3000, 8, 48, 4e-3
     measure = "PSNR, dB"
 
@@ -92,17 +93,17 @@ class Denoising(Task):
     def denoised(self, model: Any, noisy: Tensor, sigma: Tensor) -> Tensor:
         return model(noisy, sigma)
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
+    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
         """The squared error grows about as σ does, so this weighs all levels alike."""
         noisy, sigma, clean = batch
         return 100 * (self.denoised(model, noisy, sigma) - clean).square().mean((1, 2, 3)) / sigma
 
-    def score(self, model: Any, batch: Batch) -> Tensor:
+    def score(self, model: nn.Module, batch: Batch) -> Tensor:
         noisy, sigma, clean = batch
         return psnr(self.denoised(model, noisy, sigma), clean)
 
 
-class Contours(Task):
+class Contours(Task[LearnedMumfordShah]):
     """For a network of one level, which a few images can train."""
 
     steps, batch, crop, rate = 1000, 4, 96, 2e-3
@@ -119,7 +120,7 @@ class Contours(Task):
         image = v2.ColorJitter(0.3, 0.3, 0.3)(v2.RandomChannelPermutation()(image))
         return image, maps.mean(0, keepdim=True)
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
+    def loss(self, model: LearnedMumfordShah, batch: Batch) -> Tensor:
         """A cross-entropy: each contour wants an edge beside it, and none is wanted elsewhere."""
         image, contours = batch
         edges = edge_strength(model.solve(image).edges).clamp(0, 1)
@@ -127,7 +128,7 @@ class Contours(Task):
         spurious = (max_pool2d(contours, 5, 1, 2) == 0) * (1 - edges + _TINY).log()
         return -(_RARITY * missed + spurious).mean((1, 2, 3))
 
-    def score(self, model: Any, batch: Batch) -> Tensor:
+    def score(self, model: LearnedMumfordShah, batch: Batch) -> Tensor:
         return soft_f_measure(model.solve(batch[0]).edges, batch[1])
 
 
@@ -146,7 +147,7 @@ class DeepContours(Contours):
         near = max_pool2d(maps, 3, 1, 1).mean(0, keepdim=True)
         return v2.ColorJitter(0.3, 0.3, 0.3, 0.05)(image), maps.mean(0, keepdim=True), near
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
+    def loss(self, model: LearnedMumfordShah, batch: Batch) -> Tensor:
         """A cross-entropy of the edges in each 3×3 square against the chance of a contour."""
         image, _, near = batch
         edges = edge_strength(model.solve(image).edges).clamp(0, 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from proxtorch._weights import Weighted
+from proxtorch._weights.weighted import Weighted
 
 # About 10 % a step for a logarithm; and for a network's parameters.
 _LOG_RATE, _OTHER_RATE = 0.1, 2e-3

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from proxtorch._batch import flat
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import flat
 from proxtorch.metrics import disparity_error
 from proxtorch.models._units import data_unit
 from unrolled._contours import soft_f_measure

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from proxtorch import MumfordShah
-from proxtorch._batch import flat, lead
+from proxtorch._tensors.batch import flat, lead
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._convolution import margins
 from proxtorch.linops._fourier import filtered, transfer_function

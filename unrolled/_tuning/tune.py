@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from proxtorch import NLTV, Disparity, MumfordShah
-from proxtorch._batch import flat
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     POSITIVE,
     UNIT,
     Number,
@@ -19,8 +18,9 @@ from proxtorch._checks import (
     check_finite,
     check_floating,
 )
-from proxtorch._context import working_dtype
-from proxtorch._weights import Weighted
+from proxtorch._runtime.context import working_dtype
+from proxtorch._tensors.batch import flat
+from proxtorch._weights.weighted import Weighted
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.metrics import NoiseModel, measure_noise
 from proxtorch.models._image_model import ImageModel
@@ -78,7 +78,7 @@ def tune(
             default none for up to four scalars, and 40 for anything more.
         callback: Called with the copy at each trial.
 
-    Example:
+    Examples:
         >>> clean = torch.rand(1, 1, 4, 4).repeat_interleave(8, 2).repeat_interleave(8, 3)
         >>> layer = proxtorch.TotalVariation(1.0, iterations=20)
         >>> tuned = unrolled.tune(layer, clean + 0.1 * torch.randn_like(clean), clean)

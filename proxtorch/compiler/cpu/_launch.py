@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from proxtorch._gate import address, refuse_traced_launch
-from proxtorch._threads import Task, openmp, run_tasks, task_count
+from proxtorch._runtime.gate import address, refuse_traced_launch
+from proxtorch._runtime.threads import Task, openmp, run_tasks, task_count
 from proxtorch.compiler._kernel import Chain, Kernel
 from proxtorch.compiler._pool import HUGE_PAGE, in_huge_pages
 from proxtorch.compiler._program import FRONT, GRID, LANES, MIDDLE, Operand

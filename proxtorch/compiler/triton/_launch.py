@@ -15,7 +15,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from proxtorch._gate import address, refuse_traced_launch
+from proxtorch._runtime.gate import address, refuse_traced_launch
 from proxtorch.compiler._interpret import interpret
 from proxtorch.compiler._kernel import Chain, Kernel, Layout
 from proxtorch.compiler._program import GRID, Operand

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch.kernels.cpu._layout import as_rows
-from proxtorch.kernels.cpu._simd import View, inline
+from proxtorch.kernels.cpu._simd import inline
 
 PHASES = (0, 1)
 _LEAST_ROWS = 8
@@ -20,16 +19,6 @@ class Bands(NamedTuple):
     #: The pixels in a band, and in the image.
     size: int
     pixels: int
-
-
-class Graph(NamedTuple):
-    #: (B, K, N).
-    neighbours: View
-    bands: Bands
-
-
-def prepare_graph(neighbours: Tensor, batch: int) -> Graph:
-    return Graph(as_rows(neighbours.int().flatten(2), (batch, -1, -1)), bands_for(neighbours))
 
 
 def bands_for(neighbours: Tensor, margin: int = 0) -> Bands:

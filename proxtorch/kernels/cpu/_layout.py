@@ -6,7 +6,7 @@ import mmap
 
 from torch import Tensor
 
-from proxtorch._gate import address, ordinary
+from proxtorch._runtime.gate import address, ordinary
 
 _HUGE_FROM = 4 << 20
 _ADVICE = getattr(mmap, "MADV_HUGEPAGE", None)

@@ -7,7 +7,7 @@ Levels θ are (B, H, Q − 1, W), so that a row's labels lie together. The linea
 the Potts penalty as its linear one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from proxtorch.kernels.cpu._simd import Columns, Fixed, Pack, View, inline, inside, where
 
@@ -45,7 +45,9 @@ def share_of(at: Columns, levels: View, b: int, i: int, q: int, top: float) -> P
 
 
 @inline
-def dual_force(at: Columns, problem: Problem, duals: Any, b: int, i: int, level: int) -> Pack:
+def dual_force(
+    at: Columns, problem: Problem, duals: tuple[View, ...], b: int, i: int, level: int
+) -> Pack:
     force = 0.0
     if problem.has_linear.value:
         force = adjoint(at, duals[0], b, i, level)
@@ -55,7 +57,9 @@ def dual_force(at: Columns, problem: Problem, duals: Any, b: int, i: int, level:
 
 
 @inline
-def smoothing_force(at: Columns, problem: Problem, levels: View, place: Any, top: float) -> Pack:
+def smoothing_force(
+    at: Columns, problem: Problem, levels: View, place: tuple[int, int, int], top: float
+) -> Pack:
     b, i, level = place
     if problem.on_simplex.value:
         return levels[b, i, level, at]
@@ -63,7 +67,9 @@ def smoothing_force(at: Columns, problem: Problem, levels: View, place: Any, top
 
 
 @inline
-def force_on(at: Columns, problem: Problem, state: Any, b: int, i: int, level: int) -> Pack:
+def force_on(
+    at: Columns, problem: Problem, state: tuple[View, ...], b: int, i: int, level: int
+) -> Pack:
     """The Lagrangian's gradient in θ, for the state (θ, linear dual, Potts dual)."""
     force = problem.slopes[b, i, level, at] + dual_force(at, problem, state[1:], b, i, level)
     if problem.has_smoothing.value:
@@ -74,7 +80,9 @@ def force_on(at: Columns, problem: Problem, state: Any, b: int, i: int, level: i
 
 
 @inline
-def jumps(at: Columns, levels: View, b: int, rows: Any, q: int, is_potts: int) -> tuple[Pack, Pack]:
+def jumps(
+    at: Columns, levels: View, b: int, rows: tuple[int, int], q: int, is_potts: int
+) -> tuple[Pack, Pack]:
     """D of θ[q], or of p[q], given this row and the one below it."""
     if is_potts:
         here = share_of(at, levels, b, rows[0], q, 0.0)

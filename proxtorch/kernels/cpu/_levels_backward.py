@@ -21,7 +21,7 @@ from proxtorch.kernels.cpu._simd import (
 class Trail(NamedTuple):
     """States are (θ, linear dual, Potts dual)."""
 
-    state: Any
+    state: tuple[View, ...]
     following: View
     grad: Any
     out: Any
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
 
 @inline
 def _undo_ascent(
-    at: Columns, problem: Problem, s: Trail, views: Any, place: Any, is_potts: int
+    at: Columns, problem: Problem, s: Trail, views: tuple[View, ...], place: Any, is_potts: int
 ) -> None:
     (old, grad, out, sums), (task, b, rows, q) = views, place
     i, new = rows[0], jumps(at, s.following, b, rows, q, is_potts)
@@ -125,7 +125,9 @@ def _undo_descent(at: Columns, problem: Problem, s: Trail, sums: Sums, place: An
 
 
 @inline
-def _undo_force(at: Columns, s: Trail, out: View, b: int, rows: Any, q: int, is_potts: int) -> None:
+def _undo_force(
+    at: Columns, s: Trail, out: View, b: int, rows: tuple[int, int], q: int, is_potts: int
+) -> None:
     across, down = jumps(at, s.moved, b, rows, q, is_potts)
     out[b, rows[0], q, 0, at] -= s.tau * across
     out[b, rows[0], q, 1, at] -= s.tau * down

@@ -5,13 +5,14 @@ the next band's first, so it waits for a second launch; until then it keeps the 
 next band reads.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius
 from proxtorch.kernels.cpu._simd import (
     LONG_LANES,
     Columns,
     Kernel,
+    Pack,
     View,
     any_of,
     clamp,
@@ -21,15 +22,18 @@ from proxtorch.kernels.cpu._simd import (
     inside,
     largest,
     maximum,
+    part,
     share,
     sqrt,
     sweep_pairs,
+    unguarded_long,
     where,
 )
 
 #: In `Scratch.ahead`, a band's first row has a slot of its own after the two that alternate.
 FIRST = 2
 _FAR = 1e30
+_SUM, _LENGTH = range(2)
 
 
 class Scratch(NamedTuple):
@@ -39,12 +43,19 @@ class Scratch(NamedTuple):
     row: View
     #: (tasks, 2, W): how many of a pixel's levels are 1, and how many not 0; or its threshold.
     ends: View
-    #: (tasks, Q − 1, lanes): where the last sweep of `_pool` opened a block.
-    opens: View
+    #: (tasks, Q − 1, 2, lanes): the sums and lengths of the blocks that `_pool` has formed.
+    blocks: View
 
 
 @inline
-def _descend(at: Columns, problem: Problem, state: Any, s: Scratch, place: Any, tau: float) -> None:
+def _descend(
+    at: Columns,
+    problem: Problem,
+    state: tuple[View, ...],
+    s: Scratch,
+    place: tuple[int, ...],
+    tau: float,
+) -> None:
     task, b, i, level = place
     s.row[task, level, at] = state[0][b, i, level, at] - tau * force_on(
         at, problem, state, b, i, level
@@ -70,33 +81,51 @@ def _project(at: Columns, s: Scratch, task: int) -> None:
 
 
 @inline
-def _pool(at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: Any) -> None:
-    """Pool adjacent violators in all lanes at once, sweeping to and fro until none is left.
-
-    A sweep leaves each block's mean at its last level, where the next sweep meets it first.
-    """
-    (start, stop), lanes = levels, guarded_long(0, LONG_LANES)
+def _pool(
+    at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: tuple[Pack, Pack]
+) -> None:
+    """Pool adjacent violators in all lanes at once, sweeping to and fro until none is left."""
+    (start, stop), blocks, lanes = levels, part(s.blocks, task), unguarded_long(0, LONG_LANES)
     for level in range(start, stop):
-        value = where(ends[1] > level, s.row[task, level, at], -_FAR)
-        s.row[task, level, at] = where(ends[0] > level, _FAR, value)
-        s.opens[task, level, lanes] = 1.0
+        value = where((ends[1] > level) & inside(at), s.row[task, level, at], -_FAR)
+        blocks[level, _SUM, lanes] = where(ends[0] > level, _FAR, value)
+        blocks[level, _LENGTH, lanes] = 1.0
+    _merge(blocks, start, stop - 1, 1)
     level, direction = start, 1
-    for _ in range(stop - start + 1):
-        value = total = length = full_like(ends[0], 0)
-        is_new, has_merged, changed = length == 0, length != 0, length != 0
-        for _ in range(stop - start):
-            value = where(is_new, s.row[task, level, at] * direction, value)
-            violates = is_new & (value * length > total)
-            joins = violates | ~is_new
-            total, length = value + where(joins, total, 0), 1 + where(joins, length, 0)
-            has_merged, changed = violates | (has_merged & joins), changed | violates
-            is_new = s.opens[task, level, lanes] > 0
-            s.row[task, level, at] = where(has_merged, total / length, value) * direction
-            s.opens[task, level, lanes] = ~joins
-            level += direction
-        level, direction = level - direction, -direction
-        if not any_of(changed & inside(at)):
+    while _merge(blocks, stop - 1, start, -1):
+        if not _merge(blocks, start, stop - 1, 1):
+            level, direction = stop - 1, -1
             break
+    mean = full_like(ends[0], 0)
+    for _ in range(stop - start):
+        length = blocks[level, _LENGTH, lanes]
+        mean = s.row[task, level, at] = where(length > 0, blocks[level, _SUM, lanes] / length, mean)
+        level += direction
+
+
+@inline
+def _merge(blocks: View, first: int, last: int, direction: int) -> bool:
+    """One sweep, and whether it merged any blocks.
+
+    It leaves a block's sum and length at its last level, where the next sweep meets it first, and
+    zeros at its other levels.
+    """
+    lanes = unguarded_long(0, LONG_LANES)
+    total, length = blocks[first, _SUM, lanes], blocks[first, _LENGTH, lanes]
+    changed = length < 0
+    for level in range(first, last, direction):
+        more, longer = (
+            blocks[level + direction, _SUM, lanes],
+            blocks[level + direction, _LENGTH, lanes],
+        )
+        ours, theirs = total * longer, more * length
+        violates = theirs > ours if direction > 0 else ours > theirs
+        joins, changed = violates | (longer == 0), changed | violates
+        blocks[level, _SUM, lanes] = where(joins, 0, total)
+        blocks[level, _LENGTH, lanes] = where(joins, 0, length)
+        total, length = more + where(joins, total, 0), longer + where(joins, length, 0)
+    blocks[last, _SUM, lanes], blocks[last, _LENGTH, lanes] = total, length
+    return any_of(changed)
 
 
 @inline
@@ -118,7 +147,9 @@ def _find_threshold(at: Columns, s: Scratch, task: int) -> None:
 
 
 @inline
-def _commit(at: Columns, problem: Problem, old: View, out: View, s: Scratch, place: Any) -> None:
+def _commit(
+    at: Columns, problem: Problem, old: View, out: View, s: Scratch, place: tuple[int, ...]
+) -> None:
     task, b, i, level, slot = place
     value = s.row[task, level, at]
     if problem.on_simplex.value:
@@ -133,7 +164,13 @@ def _commit(at: Columns, problem: Problem, old: View, out: View, s: Scratch, pla
 
 @inline
 def _ascend(
-    at: Columns, problem: Problem, duals: Any, ahead: View, place: Any, sigma: float, is_potts: int
+    at: Columns,
+    problem: Problem,
+    duals: tuple[View, ...],
+    ahead: View,
+    place: tuple[int, int, int, tuple[int, int]],
+    sigma: float,
+    is_potts: int,
 ) -> None:
     (old, out), (b, i, q, slots) = duals, place
     across, down = jumps(at, ahead, 0, slots, q, is_potts)
@@ -149,14 +186,21 @@ def _slot(task: int, row: int, start: int) -> int:
 
 
 @Kernel
-def step(task: int, tasks: int, problem: Problem, s: Scratch, arguments: Any, is_tail: int) -> None:
+def step(
+    task: int,
+    tasks: int,
+    problem: Problem,
+    s: Scratch,
+    arguments: tuple[View, tuple[View, ...], tuple[View, ...], float, float],
+    is_tail: int,
+) -> None:
     samples, state, out, tau, sigma = arguments
     _, height, levels, width = state[0].shape
     start, stop = share(task, tasks, samples.shape[0] * height)
     for row in range(stop if is_tail else start, stop + is_tail):
         slot = 3 * (task + 1) + FIRST if is_tail else _slot(task, row, start)
+        b, i = samples[(row - is_tail) // height], row % height
         if not is_tail:
-            b, i = samples[row // height], row % height
             for level in range(levels):
                 sweep_pairs(_descend, width, problem, state, s, (task, b, i, level), tau)
             for first in range(0, width, LONG_LANES):
@@ -164,35 +208,16 @@ def step(task: int, tasks: int, problem: Problem, s: Scratch, arguments: Any, is
                     _find_threshold(guarded_long(first, width), s, task)
                 else:
                     _project(guarded_long(first, width), s, task)
-            for level in range(levels):
-                sweep_pairs(_commit, width, problem, state[0], out[0], s, (task, b, i, level, slot))
-        if row > start:
-            b, i, above = (
-                samples[(row - 1) // height],
-                (row - 1) % height,
-                _slot(task, row - 1, start),
-            )
-            slots = above, slot if i < height - 1 else above
-            for q in range(levels + 1):
-                if problem.has_linear.value and q < levels:
-                    sweep_pairs(
-                        _ascend,
-                        width,
-                        problem,
-                        (state[1], out[1]),
-                        s.ahead,
-                        (b, i, q, slots),
-                        sigma,
-                        0,
-                    )
-                if problem.has_potts.value:
-                    sweep_pairs(
-                        _ascend,
-                        width,
-                        problem,
-                        (state[2], out[2]),
-                        s.ahead,
-                        (b, i, q, slots),
-                        sigma,
-                        1,
-                    )
+        trailing, above = max(row - 1, 0), _slot(task, row - 1, start)
+        slots = above, slot if i else above
+        # A level's duals follow it at once, while it is still in the nearest cache.
+        for q in range(levels + 1):
+            if not is_tail and q < levels:
+                sweep_pairs(_commit, width, problem, state[0], out[0], s, (task, b, i, q, slot))
+            if row == start:
+                continue
+            place = samples[trailing // height], trailing % height, q, slots
+            if problem.has_linear.value and q < levels:
+                sweep_pairs(_ascend, width, problem, (state[1], out[1]), s.ahead, place, sigma, 0)
+            if problem.has_potts.value:
+                sweep_pairs(_ascend, width, problem, (state[2], out[2]), s.ahead, place, sigma, 1)

@@ -70,20 +70,30 @@ class PrimalDualStep:
 
 
 @inline
-def _arguments(at: Columns, pixels: Pixels, place: Any, u: Pack, force: Pack, pace: Pace) -> Any:
+def _arguments(
+    at: Columns, pixels: Pixels, place: tuple[int, int, int], u: Pack, force: Pack, pace: Pace
+) -> Any:
     b, ch, i = place
     data = pixels.z[b, ch, i, at], pixels.known[b, ch, i, at]
     return (u, force) + data + (pixels.tau[b, i, at] * pace[0], pixels.low, pixels.high)
 
 
 @inline
-def next_pixel(at: Columns, pixels: Pixels, place: Any, u: Pack, force: Pack, pace: Pace) -> Pack:
+def next_pixel(
+    at: Columns, pixels: Pixels, place: tuple[int, int, int], u: Pack, force: Pack, pace: Pace
+) -> Pack:
     return evaluate(pixels.update, _arguments(at, pixels, place, u, force, pace))[0]
 
 
 @inline
 def undo_pixel(
-    at: Columns, pixels: Pixels, place: Any, point: Any, pace: Pace, sums: Sums, task: int
+    at: Columns,
+    pixels: Pixels,
+    place: tuple[int, int, int],
+    point: tuple[Pack, Pack, Pack],
+    pace: Pace,
+    sums: Sums,
+    task: int,
 ) -> tuple[Pack, Pack]:
     """The cotangents of u and the force, for `point` = (u, force, cotangent of the next u).
 

@@ -50,7 +50,7 @@ class Step:
                 task_scratch(slopes, 3 * tasks, levels, width)[None],
                 task_scratch(slopes, tasks, levels, width),
                 task_scratch(slopes, tasks, 2, width),
-                task_scratch(slopes, tasks, levels, LONG_LANES),
+                task_scratch(slopes, tasks, levels, 2, LONG_LANES),
             )
         )
 
@@ -105,7 +105,9 @@ _FORCE, _LEAST_FORCE, _COST, _LEAST_COST, _GAP, _ENERGY = range(6)
 
 
 @inline
-def _add_level(at: Columns, problem: Problem, state: Any, work: View, place: Any) -> None:
+def _add_level(
+    at: Columns, problem: Problem, state: tuple[View, ...], work: View, place: Any
+) -> None:
     task, b, rows, q = place
     i, gap, energy = rows[0], work[task, _GAP, at], work[task, _ENERGY, at]
     is_level = q < state[0].shape[2]
@@ -145,7 +147,9 @@ def _finish_row(at: Columns, work: View, totals: View, task: int, b: int) -> Non
 
 
 @Kernel
-def _measure(task: int, tasks: int, problem: Problem, state: Any, work: View, totals: View) -> None:
+def _measure(
+    task: int, tasks: int, problem: Problem, state: tuple[View, ...], work: View, totals: View
+) -> None:
     batch, height, levels, width = state[0].shape
     for row in range(*share(task, tasks, batch * height)):
         b, i = divmod(row, height)

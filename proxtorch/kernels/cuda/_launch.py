@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 from triton import JITFunction
 
-from proxtorch._gate import address, refuse_traced_launch
+from proxtorch._runtime.gate import address, refuse_traced_launch
 from proxtorch.compiler._trial import Trial, is_trusted, on_device
 from proxtorch.compiler.triton._launch import Binary, binary_of
 

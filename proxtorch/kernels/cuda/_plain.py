@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._context import any_left
+from proxtorch._runtime.context import any_left
 from proxtorch.kernels._formula import Formula
 
 

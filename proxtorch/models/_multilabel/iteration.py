@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, ratio, total
-from proxtorch._context import is_readable
+from proxtorch._runtime.context import is_readable
+from proxtorch._tensors.batch import flat, lead, ratio, total
 from proxtorch.compiler import stage
 from proxtorch.functional import project_box, project_l2_ball
 from proxtorch.functional._groups import norm
@@ -56,7 +56,6 @@ class Lifting(PrimalDualScheme):
         fusable = problem.bound is None and not self.cones
         tensors = problem.slopes, problem.gaps, problem.linear, problem.potts, problem.smoothing
         self._kernels = find_kernels("multilabel", *tensors) if fusable else None
-        self._splitting = splitting
 
     def start(self, init: State | None, guess: Tensor | None) -> State:
         slopes, problem = self.problem.slopes, self.problem

@@ -6,8 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     FINITE,
     NONNEGATIVE,
     Number,
@@ -16,11 +15,12 @@ from proxtorch._checks import (
     check_finite,
     check_floating,
 )
-from proxtorch._context import is_readable, widened, working_dtype
-from proxtorch._gate import ordinary
-from proxtorch._library import one_operation
-from proxtorch._memory import check_fits
-from proxtorch._warnings import warn
+from proxtorch._checks.memory import check_fits
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import is_readable, widened, working_dtype
+from proxtorch._runtime.gate import ordinary
+from proxtorch._runtime.warnings import warn
+from proxtorch._tensors.batch import flat, lead
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.models._image_model import narrowed
@@ -57,7 +57,7 @@ class MultiLabel(Solver):
         backward_tol: The tolerance of such a run's implicit gradient.
         learn: Which of `"lam"`, `"bound"`, `"potts"` and `"smoothing"` are trainable.
 
-    Example:
+    Examples:
         >>> wrong = torch.tensor([0.0, 0.0, 1.0, 0.0, 0.0]).expand(1, 1, 5)
         >>> cost = torch.stack([wrong, 1 - wrong], 1)  # The middle pixel alone prefers label 1.
         >>> proxtorch.MultiLabel(0.5)(cost).argmax(1)

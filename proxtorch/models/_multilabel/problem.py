@@ -9,9 +9,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, total
+from proxtorch._tensors.batch import flat, lead, total
 from proxtorch.functional import project_box, project_isotonic, project_simplex
 from proxtorch.functional._groups import norm
+from proxtorch.kernels import cheap_output
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._stencils import difference, difference_adjoint
 
@@ -89,7 +90,8 @@ class LiftedProblem:
 
     @staticmethod
     def _slopes(cost: Tensor, least: Tensor) -> Tensor:
-        return cost.diff(dim=2)
+        upper = cost[:, :, 1:]
+        return torch.sub(upper, cost[:, :, :-1], out=cheap_output(cost, upper.shape))
 
     def shares(self, x: Tensor) -> Tensor:
         return shares(x)
@@ -125,14 +127,21 @@ class LiftedProblem:
         """All labels alike, as one row that broadcasts; or the labels of a (B, H, 1, W) guess."""
         count = self.slopes.shape[2]
         below = torch.arange(count, device=self.slopes.device).to(self.slopes)[:, None]
-        return (count - below) / (count + 1) if guess is None else (guess - below).clamp_(0, 1)
+        if guess is None:
+            return (count - below) / (count + 1)
+        return torch.sub(guess, below, out=cheap_output(guess, self.slopes.shape)).clamp_(0, 1)
 
     def probabilities(self, x: Tensor) -> Tensor:
         """p as (B, Q, H, W), with no other volume made on the way."""
         batch, height, count, width = x.shape
-        p = x.new_ones(batch, count + 1, height, width)
-        p[:, 1:] = x.transpose(1, 2)
-        p[:, :-1] -= x.transpose(1, 2)
+        shape, levels = (batch, count + 1, height, width), x.transpose(1, 2)
+        if count and (p := cheap_output(x, shape)) is not None:
+            torch.sub(levels[:, :-1], levels[:, 1:], out=p[:, 1:-1])
+            p[:, 0], p[:, -1] = 1 - levels[:, 0], levels[:, -1]
+            return p
+        p = x.new_empty(shape)
+        p[:, 0], p[:, 1:] = 1, levels
+        p[:, :-1] -= levels
         return p
 
 

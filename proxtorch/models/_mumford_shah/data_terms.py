@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch._batch import squared
+from proxtorch._tensors.batch import squared
 from proxtorch.functional import prox_l1, prox_poisson
 from proxtorch.linops import Convolution
 from proxtorch.linops._base import frozen

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from proxtorch._checks import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import FINITE, NONNEGATIVE, POSITIVE, UNIT, Number, check_choice
+from proxtorch._library.operation import one_operation
 from proxtorch.models._frame import Frame, check_boundary
 from proxtorch.models._image_model import ImageModel, narrowed
 from proxtorch.models._inputs import blur_for, check_blur, check_counts, observed
@@ -33,7 +33,7 @@ _NOISE_LAWS = {
 class MumfordShahResult(Result):
     """A `Result` that also has the `edges`.
 
-    Example:
+    Examples:
         >>> layer = proxtorch.MumfordShah(0.02, 1.0, iterations=5)
         >>> layer.solve(torch.rand(2, 3, 16, 16)).edges.shape
         torch.Size([2, 1, 2, 16, 16])
@@ -76,7 +76,7 @@ class MumfordShah(ImageModel):
         learn: Which of `"lam"` and `"beta"` are trainable. Train them with `iterations` set: the
             implicit gradient cannot see edges switch on and off.
 
-    Example:
+    Examples:
         >>> z = torch.tensor([0.0, 0.1, 0.9, 1.0]).expand(1, 1, 2, 4)
         >>> result = proxtorch.MumfordShah(lam=0.01, beta=2.0, iterations=50).solve(z)
         >>> result.edges[0, 0, 0, 0] > 0.5

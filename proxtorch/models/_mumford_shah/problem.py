@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from proxtorch._batch import ratio, rms
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import ratio, rms
 from proxtorch.linops._stencils import gradient, gradient_adjoint
 from proxtorch.models._mumford_shah.data_terms import Gaussian
 from proxtorch.models._mumford_shah.penalties import Penalty
@@ -102,14 +102,14 @@ class MumfordShahProblem(TwoBlockProblem):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The larger of the relative imbalance of the forces on u, and how far e still moves."""
-        (u, e), lam = state, self.lam
+        (u, e), (old_u, old_e), lam = state, previous, self.lam
         smoothing = _smoothing(u, e, self.beta)
         # Between the edges of a clean cartoon no force is left, but the edges still have a price.
         priced = _FORCE_SLACK * rms((lam * self.stiffness[:, :, None]).sqrt() * e)
         # A change in a pixel's last digit is rounding, however large c is.
-        moved = ((u - previous[0]).abs() - torch.finfo(u.dtype).eps * u.abs()).relu()
+        moved = ((u - old_u).abs() - torch.finfo(u.dtype).eps * u.abs()).relu()
         imbalance = ratio(rms(self.c * moved), rms(smoothing) + priced)
-        return torch.maximum(_FORCE_SLACK * imbalance, rms(self._lag(u) * (e - previous[1])))
+        return torch.maximum(_FORCE_SLACK * imbalance, rms(self._lag(u) * (e - old_e)))
 
     def _lag(self, u: Tensor) -> Tensor:
         """By what factor each edge's step is too short for the forces on it."""
@@ -160,7 +160,8 @@ class EdgeDescent(_Alternation, SlpamIteration):
     check_every = 20
 
     def least_residual(self, previous: State, state: State) -> Tensor:
-        return rms(state[1] - previous[1])
+        (_, e), (_, old_e) = state, previous
+        return rms(e - old_e)
 
 
 def _smoothing(u: Tensor, e: Tensor, beta: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ no dual variable on the edges.
 from collections.abc import Callable
 from copy import copy
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, length, ratio, total
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import flat, lead, length, ratio, total
 from proxtorch.compiler import stage
 from proxtorch.functional._divergences import divergence
 from proxtorch.kernels import find_kernels
@@ -81,8 +81,16 @@ def _pixel_rule(fall: float | None) -> Any:
     return pixel
 
 
+class _Parts(NamedTuple):
+    """A state: the image, the extrapolated point, and under a noise ball its dual."""
+
+    u: Tensor
+    y: Tensor
+    q: Tensor | None = None
+
+
 class Descent(Iteration):
-    """Minimises ½‖Au − z‖² + Σ w·Φ. The state is u and the extrapolated point y."""
+    """Minimises ½‖Au − z‖² + Σ w·Φ."""
 
     certifies = True
 
@@ -141,7 +149,7 @@ class Descent(Iteration):
         return before != _OVERSHOOT
 
     def step(self, state: State, k: Step) -> State:
-        seen, y = self.seen, state[1]
+        seen, y = self.seen, _Parts(*state).y
         if seen.operator is None:
             return self.move(state, k, seen.z, seen.known)
         target = y - self._data_slope(y) / self.bound
@@ -177,7 +185,8 @@ class Descent(Iteration):
         return total(self.weights[:, None] * (own - far).square())
 
     def energy(self, state: State) -> Tensor:
-        return self.seen.misfit(state[0]) + self.price(state[0])
+        u = _Parts(*state).u
+        return self.seen.misfit(u) + self.price(u)
 
     def slope(self, u: Tensor) -> Tensor:
         """The penalty's gradient, divided by `bound`."""
@@ -185,7 +194,7 @@ class Descent(Iteration):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The projected gradient, relative to the forces that must balance."""
-        seen, u = self.seen, state[0]
+        seen, u = self.seen, _Parts(*state).u
         misfit = seen.known * (seen.predict(u) - seen.z)
         if seen.operator is None:
             return self._imbalance(u, misfit, length(misfit))
@@ -223,10 +232,7 @@ class Descent(Iteration):
 
 
 class BallDescent(Descent):
-    """Minimises Σ w·Φ over Au in the noise ball, as Condat and Vũ do but with a step a pixel.
-
-    The state ends with the ball's dual variable.
-    """
+    """Minimises Σ w·Φ over Au in the noise ball, as Condat and Vũ do but with a step a pixel."""
 
     certifies = False
 
@@ -255,11 +261,11 @@ class BallDescent(Descent):
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The largest of the forces' imbalance, the dual's change and the constraint's error."""
-        seen, (u, _, q) = self.seen, state
+        seen, (u, _, q), (_, _, old_q) = self.seen, state, previous
         assert isinstance(seen, NoiseBall)
         assert seen.operator is not None
         reach = seen.radius / seen.gain.flatten()
         imbalance = self._imbalance(u, seen.operator.adjoint(q, u.shape), reach)
         rounding = torch.finfo(u.dtype).eps * seen.z.abs()
-        moved = ratio(length(((q - previous[2]).abs() / self.sigma - rounding).relu()), seen.radius)
+        moved = ratio(length(((q - old_q).abs() / self.sigma - rounding).relu()), seen.radius)
         return imbalance.maximum(_FORCE_SLACK * moved).maximum(seen.excess(u))

@@ -4,14 +4,14 @@ The penalty separates into features of an edge's two ends. So all that happens o
 product with the weights and one with their transpose, and the logarithms are taken once a pixel.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._backend import current_backend, resumed
-from proxtorch._gate import ordinary
+from proxtorch._runtime.backend import current_backend, resumed
+from proxtorch._runtime.gate import ordinary
+from proxtorch._tensors.autodiff import Context, first_order_only
 from proxtorch.compiler import stage
 from proxtorch.models._nltv.separated import Pair, Separated
 
@@ -53,13 +53,13 @@ class _Exchange(torch.autograd.Function):
     """It is its own transpose."""
 
     @staticmethod
-    def forward(ctx: Any, edges: Edges, sent: Tensor, weights: Tensor) -> Tensor:
+    def forward(ctx: Context, edges: Edges, sent: Tensor, weights: Tensor) -> Tensor:
         ctx.edges, ctx.backend = edges, current_backend()
         ctx.save_for_backward(sent, weights)
         return edges.exchange(ordinary(sent).contiguous())
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         (sent, weights), by_sent, by_weights = ctx.saved_tensors, None, None
         with torch.no_grad(), resumed(ctx.backend):
             pulled = ordinary(grad).contiguous()

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, check_choice
-from proxtorch._library import one_operation
-from proxtorch._marks import put_mark, take_mark
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number, check_choice
+from proxtorch._library.operation import one_operation
+from proxtorch._tensors.batch import lead
+from proxtorch._weights.marks import put_mark, take_mark
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import LinearOperator, NonlocalGraph
@@ -43,7 +43,7 @@ _FORMS = {"lam": NONNEGATIVE, "sigma": POSITIVE, "bound": NONNEGATIVE}
 class NLTVResult(Result):
     """A `Result` that also has the `graph`.
 
-    Example:
+    Examples:
         >>> layer = proxtorch.NLTV.for_noise(0.1, iterations=10)
         >>> layer.solve(torch.rand(2, 3, 16, 16)).graph.weights.shape
         torch.Size([2, 14, 16, 16])
@@ -91,7 +91,7 @@ class NLTV(Restoration):
         backward_tol: The tolerance of such a run's implicit gradient.
         learn: The name of the weight that was given, to make it trainable.
 
-    Example:
+    Examples:
         >>> proxtorch.NLTV.for_noise(0.1, iterations=10)(torch.rand(2, 3, 16, 16)).shape
         torch.Size([2, 3, 16, 16])
     """

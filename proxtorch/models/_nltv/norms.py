@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from proxtorch._batch import total
+from proxtorch._tensors.batch import total
 from proxtorch.functional import project_l1_ball, project_l2_ball
 from proxtorch.functional._groups import norm
 from proxtorch.kernels import find_kernels

@@ -1,15 +1,15 @@
 """The search for similar patches, as an autograd Function with its plain reference."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._backend import current_backend, resumed
-from proxtorch._context import is_recording
-from proxtorch._gate import resolved
+from proxtorch._runtime.backend import current_backend, resumed
+from proxtorch._runtime.context import is_recording
+from proxtorch._runtime.gate import resolved
+from proxtorch._tensors.autodiff import Context, first_order_only
 from proxtorch.kernels import find_kernels
 
 
@@ -36,7 +36,7 @@ class Nearest(torch.autograd.Function):
     """Each pixel's neighbours and their distances, (B, K, H, W); infinite where there is none."""
 
     @staticmethod
-    def forward(ctx: Any, planes: Tensor, search: Search) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Context, planes: Tensor, search: Search) -> tuple[Tensor, Tensor]:
         ctx.kernels, ctx.search = find_kernels("patches", planes), search
         ctx.backend = current_backend()
         if ctx.kernels and planes[0].numel() < 2**31:
@@ -51,7 +51,7 @@ class Nearest(torch.autograd.Function):
         return found
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor, None]:
         (planes, neighbours), search = ctx.saved_tensors, ctx.search
         grad = resolved(grads[1])
         with resumed(ctx.backend):

@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from proxtorch._batch import lead
-from proxtorch._checks import NONNEGATIVE, Number, check_choice
-from proxtorch._context import is_readable
-from proxtorch._warnings import warn
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_choice
+from proxtorch._runtime.context import is_readable
+from proxtorch._runtime.warnings import warn
+from proxtorch._tensors.batch import lead
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops import Convolution
 from proxtorch.models._noise import Law, has_operator, median_detail

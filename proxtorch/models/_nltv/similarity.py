@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._checks import POSITIVE, Number, check_choice, check_count, check_finite
-from proxtorch._context import working_dtype
-from proxtorch._library import one_operation
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import POSITIVE, Number, check_choice, check_count, check_finite
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import working_dtype
+from proxtorch._weights.weighted import Weighted
 from proxtorch.linops import Convolution, NonlocalGraph
 from proxtorch.models._inputs import check_image, weight_map
 from proxtorch.models._nltv.patches import Search, nearest
@@ -38,7 +38,7 @@ class PatchSimilarity(Weighted):
         adjacent: Whether the four adjacent pixels are among the neighbours, however they look.
         learn: `("bandwidth",)` makes it trainable.
 
-    Example:
+    Examples:
         >>> proxtorch.PatchSimilarity(0.1, neighbours=8)(torch.rand(2, 3, 16, 16)).weights.shape
         torch.Size([2, 8, 16, 16])
     """

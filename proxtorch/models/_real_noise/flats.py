@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._context import wants_shapes_only
+from proxtorch._runtime.context import wants_shapes_only
 from proxtorch.models._noise import median_detail
 
 # What is left must be this far from any flat square, or a drawing's lines would pass for noise.
@@ -23,7 +23,7 @@ def estimate_noise(z: Tensor, mask: Tensor | None = None) -> Tensor:
         z: Images in any unit, of at least 2×2 pixels.
         mask: Broadcasts to z, and is false at missing pixels.
 
-    Example:
+    Examples:
         >>> round(metrics.estimate_noise(0.1 * torch.randn(1, 3, 128, 128)).item(), 2)
         0.1
     """

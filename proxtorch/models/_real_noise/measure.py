@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._context import wants_shapes_only
-from proxtorch._library import in_full_precision
+from proxtorch._library.operation import in_full_precision
+from proxtorch._runtime.context import wants_shapes_only
+from proxtorch._tensors.batch import lead
 from proxtorch.models._inputs import observed
 from proxtorch.models._real_noise import texture
 from proxtorch.models._real_noise.blocks import (
@@ -66,7 +66,7 @@ def measure_noise(z: Tensor, mask: Tensor | None = None) -> NoiseModel:
         z: (B, C, H, W) images in any unit, of at least 2×2 pixels.
         mask: Broadcasts to z, and is false at missing pixels, which may be NaN.
 
-    Example:
+    Examples:
         >>> z = 0.5 + 0.1 * torch.randn(1, 3, 128, 128)
         >>> round(metrics.measure_noise(z).sigma.item(), 2)
         0.1

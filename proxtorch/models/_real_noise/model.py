@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
+from proxtorch._tensors.batch import lead
 
 #: Where the line of growth would go below this share of the mean variance, it levels off.
 _LEAST_VARIANCE = 0.03
@@ -25,7 +25,7 @@ class NoiseModel:
         brightness: (B,): the value at which those two hold.
         growth: (B,): at the value x, the variance is 1 + growth·(x − brightness) times as large.
 
-    Example:
+    Examples:
         >>> metrics.NoiseModel.white(torch.tensor([0.5]), channels=3).deviation
         tensor([0.5000])
     """

@@ -5,14 +5,14 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from proxtorch._batch import to_pairs
-from proxtorch._checks import (
+from proxtorch._checks.arguments import (
     NOT_MINUS_INFINITY,
     NOT_PLUS_INFINITY,
     Number,
     check_broadcasts,
     check_choice,
 )
+from proxtorch._tensors.batch import to_pairs
 from proxtorch.linops import Convolution, LinearOperator
 from proxtorch.linops._base import as_operator, frozen
 from proxtorch.linops._function import is_foreign_operator

@@ -1,7 +1,7 @@
 """An observation as terms, for a model that a general splitting solver runs."""
 
 from proxtorch import terms as T
-from proxtorch._batch import lead
+from proxtorch._tensors.batch import lead
 from proxtorch.linops import Diagonal
 from proxtorch.models._restoration.observation import NoiseBall, Observation
 

@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, length, total
-from proxtorch._checks import POSITIVE, Number
+from proxtorch._checks.arguments import POSITIVE, Number
+from proxtorch._tensors.batch import flat, lead, length, total
 from proxtorch.functional import project_l2_ball
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import nonzero

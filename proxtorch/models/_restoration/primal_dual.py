@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, length, ratio, total
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import flat, lead, length, ratio, total
 from proxtorch.compiler import Untraceable, stage
 from proxtorch.kernels._fused import FusedStep, call_fused
 from proxtorch.kernels._pointwise import nonzero
@@ -29,6 +30,18 @@ _SETTLED = 40
 # A multiple of every `check_every`.
 _FIRST_REVIEW = 90
 _BALANCED, _MOST_CHANGE = (0.1, 5.0), 1e3
+
+
+class _Parts(NamedTuple):
+    """A state: the image, the dual of the norms, and that of the data if behind an operator."""
+
+    u: Tensor
+    p: Tensor
+    q: State
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(state[0], state[1], state[2:])
 
 
 class Norms(ABC):
@@ -99,27 +112,30 @@ class PrimalDual(PrimalDualScheme):
         return 1 / now, then, now / then
 
     def descend(self, old: State, duals: State, k: Step) -> State:
-        (u,), seen, (z, known, update) = old, self.seen, self._pixel_problem(old[0], duals[1:])
-        force = self.norms.operator._adjoint_of(duals[0], u.shape)
+        seen, (u, p, q) = self.seen, _Parts.of((*old, *duals))
+        z, known, update = self._pixel_problem(u, q)
+        force = self.norms.operator._adjoint_of(p, u.shape)
         return (update(u, force, z, known, self.pace(k)[0] * self.tau, seen.low, seen.high),)
 
     def extrapolation(self, k: Step) -> Number:
         return self.pace(k)[2]
 
     def ascend(self, duals: State, ahead: State, k: Step) -> State:
-        p, ascent = duals[0], self.norms.operator._apply_to(ahead[0])
+        u, p, q = _Parts.of((*ahead, *duals))
+        ascent = self.norms.operator._apply_to(u)
         p = stage(self.norms.project, p + lead(self.pace(k)[1] * self.sigma, p) * ascent, like=p)
-        return p, *self._ascend_data(duals[1:], ahead[0], k)
+        return p, *self._ascend_data(q, u, k)
 
     def step(self, state: State, k: Step) -> State:
         if self._make is None or self.seen.operator is None:
             return super().step(state, k)
         if isinstance(k, Tensor):
             raise Untraceable("it calls a hand-written kernel")
-        z, known, update = self._pixel_problem(state[0], state[2:])
+        old = _Parts.of(state)
+        z, known, update = self._pixel_problem(old.u, old.q)
         make = partial(self._fused_step, known=known, update=update)
-        u, p = call_fused(make, self._inputs(z), state[:2], k)
-        return u, p, *self._ascend_data(state[2:], torch.lerp(state[0], u, 1 + self.pace(k)[2]), k)
+        u, p = call_fused(make, self._inputs(z), (old.u, old.p), k)
+        return u, p, *self._ascend_data(old.q, torch.lerp(old.u, u, 1 + self.pace(k)[2]), k)
 
     def _pixel_problem(self, u: Tensor, q: State) -> tuple[Tensor, Tensor, Callable[..., Tensor]]:
         """The data, its mask and a pixel's update. Behind an operator, the data is q's force."""
@@ -168,11 +184,12 @@ class PrimalDual(PrimalDualScheme):
         mark, self._mark = self._mark, tuple(part.clone() for part in state)
         if mark is None:
             return False
-        moved, *duals = (lead(length(b - a), state[0]) for a, b in zip(mark, state, strict=True))
-        pushed = duals[0] * self._norm
-        if self.seen.operator is not None:
-            pushed = torch.hypot(pushed, duals[1] * self.seen.gain)
-        factor = ratio(moved, pushed) / (self.tau * self.pace(steps)[0])
+        pairs = zip(mark, state, strict=True)
+        moved = _Parts.of(tuple(lead(length(b - a), self.seen.start) for a, b in pairs))
+        pushed = moved.p * self._norm
+        for q in moved.q:
+            pushed = torch.hypot(pushed, q * self.seen.gain)
+        factor = ratio(moved.u, pushed) / (self.tau * self.pace(steps)[0])
         factor = factor.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
         # Inside the band the usual steps are as good, so only the excess is corrected.
         self.lengthen(factor / factor.clamp(*_BALANCED))
@@ -185,13 +202,12 @@ class PrimalDual(PrimalDualScheme):
         return constant
 
     def energy(self, state: State) -> Tensor:
-        return self.seen.misfit(state[0]) + self.norms.value(
-            self.norms.operator._apply_to(state[0])
-        )
+        u = _Parts.of(state).u
+        return self.seen.misfit(u) + self.norms.value(self.norms.operator._apply_to(u))
 
     def residual(self, previous: State, state: State) -> Tensor:
         """The duality gap, relative to the energy."""
-        seen, u = self.seen, state[0]
+        seen, u = self.seen, _Parts.of(state).u
         if seen.operator is not None:
             return torch.maximum(self._operator_residual(state), seen.excess(u))
         gap, energy = self._gap(state)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from proxtorch._linalg import pinv
+from proxtorch._tensors.linalg import pinv
 from proxtorch.models.stereo._aggregation import aggregate
-from proxtorch.models.stereo._costs import CensusCost
+from proxtorch.models.stereo._default_cost import BlendedCost
+from proxtorch.models.stereo._readout import cheapest
 from proxtorch.models.stereo._repair import agree, seen_from
 from proxtorch.models.stereo._volume import cost_volume
 from proxtorch.models.stereo._warping import detail, local_mean, resampled, slope
@@ -34,7 +35,7 @@ def misalignment(
 
     It is found on the standardised images reduced by `factor`, by Gauss–Newton steps.
     """
-    small, other = (avg_pool2d(x, factor, ceil_mode=True) for x in (image, view))
+    small, other = (_without_aliases(x, factor) for x in (image, view))
     coarse = reduced_labels(labels, factor, small.shape[3], position)
     disparity, is_sure = _rough_matches(small, other, position, coarse)
     own, theirs = (local_mean(detail(x), 3) for x in (small, other))
@@ -53,13 +54,19 @@ def misalignment(
     return factor * (_quadratics(image[:, :1], 0.0) * coefficients).sum(1, keepdim=True)
 
 
+def _without_aliases(image: Tensor, factor: int) -> Tensor:
+    """Reduced by an even factor. Aliased texture moves the wrong way, and would hide the offset."""
+    twice = image if factor == 2 else avg_pool2d(image, factor // 2, ceil_mode=True)
+    return avg_pool2d(local_mean(twice, 3), 2, ceil_mode=True)
+
+
 def _rough_matches(
     image: Tensor, view: Tensor, position: float, labels: range
 ) -> tuple[Tensor, Tensor]:
     """The disparities, and where the two views agree on them."""
-    cost = cost_volume(image, {position: view}, labels, CensusCost())
+    cost = cost_volume(image, {position: view}, labels, BlendedCost())
     pairs = (cost, image), (seen_from(cost, labels, position), view)
-    own, theirs = (aggregate(c, x, 3, 1).min(1, keepdim=True).indices + labels[0] for c, x in pairs)
+    own, theirs = (cheapest(aggregate(c, x, 3, 1)).label + labels[0] for c, x in pairs)
     return own.to(image), agree(own, theirs, position, 1)
 
 

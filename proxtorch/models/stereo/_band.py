@@ -30,7 +30,9 @@ class Band:
 
         def in_view(position: float, disparity: Tensor) -> Tensor:
             matched = resampled(self.views[position], -position * disparity, 3)
-            return self._cost.compare(self._own, self._cost.features(matched))
+            theirs = self._cost.features(matched)
+            fused = self._cost._whole_volume(self._own, theirs, [0])
+            return self._cost.compare(self._own, theirs) if fused is None else fused[:, 0]
 
         return torch.stack(
             [torch.stack([in_view(t, x) for t in self.views]).amin(0) for x in maps], 1
@@ -54,7 +56,7 @@ class Band:
 
     def best_within(self, disparity: Tensor, valid: Tensor) -> Tensor:
         """The tip of the V through the least cost and its neighbours."""
-        centre = Planes(self.image, disparity).through(disparity, trust_in(valid, disparity))
+        centre = Planes.of(self.image, disparity).through(disparity, trust_in(valid, disparity))
         maps = [centre + k * _SPACING for k in range(-_SIDE, _SIDE + 1)]
         costs = aggregate(self.costs(maps), self.image, *_WITHIN)
         costs = costs + _INERTIA * (torch.cat(maps, 1) - disparity).abs()

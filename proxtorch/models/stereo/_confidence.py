@@ -1,48 +1,74 @@
-"""The chance that a pixel's disparity is right, by a logistic model of a few clues."""
+"""The chance that a pixel's disparity is right, by a small network of ten clues."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from proxtorch.models.stereo._default_cost import standardised
-from proxtorch.models.stereo._pyramid import enlarged
-from proxtorch.models.stereo._surfaces import Fit
-from proxtorch.models.stereo._warping import local_maximum, local_mean, slope
+from proxtorch.models.stereo._aggregation import aggregate
+from proxtorch.models.stereo._surfaces import Planes, Support, trust_in
+from proxtorch.models.stereo._warping import Details, local_maximum, local_mean, resampled, slope
 
-#: One for each clue, and a constant. `benchmarks/fit_confidence.py` fits them on training scenes.
-_WEIGHTS = (-0.23, -0.37, -0.24, 2.39, -0.13, 0.23, -0.69, 0.15, 3.06, 0.06, -1.47)
+# `benchmarks/fit_confidence.py` fits these on training scenes. A hidden unit has a weight for each
+# clue and a constant, and the output one for each unit and a constant.
+_HIDDEN = (
+    (-0.15, -0.78, -1.56, -0.29, -0.29, 0.64, -0.38, -0.05, 0.06, 0.24, 0.26),
+    (-0.17, -0.35, 0.51, -1.27, 0.5, -0.06, 0.31, 0.43, -0.33, -0.71, -3.05),
+    (-0.6, 0.36, -0.26, -0.41, -0.02, 0.26, 0.94, 0.71, -0.42, 0.04, 2.47),
+    (-0.77, 0.59, 1.18, 0.73, 0.01, 0.45, -0.01, 0.02, 2.01, 0.0, 3.9),
+    (0.19, -0.39, -0.4, -1.69, -0.08, 0.21, -0.48, 0.16, 0.17, 0.08, 0.41),
+    (0.33, 0.25, -0.1, 2.51, -0.13, -0.85, 0.49, -0.21, -0.57, -0.29, -1.19),
+    (-0.01, -0.12, 0.57, 0.35, 0.21, 0.06, -0.12, -0.02, 2.24, 0.47, 5.99),
+    (0.59, -0.38, 0.9, -1.23, -0.05, 0.22, -0.08, 0.2, -0.7, -0.74, -4.35),
+)
+_OUTPUT = (-1.38, -1.3, -1.19, -2.04, 2.12, 1.33, 1.59, 1.41, 1.2)
 
 
-def lead_over_rivals(cost: Tensor, label: Tensor) -> Tensor:
-    """By how much this label's cost is below the least of those more than one label away."""
-    near = (label + torch.arange(-1, 2, device=label.device)[:, None, None]).clamp(
-        0, cost.shape[1] - 1
-    )
-    cost = cost.detach()
-    return (cost.scatter(1, near, torch.inf).amin(1, keepdim=True) - cost.gather(1, label)).clamp(
-        -1, 1
-    )
+class Evidence(NamedTuple):
+    #: The views are standardised.
+    image: Tensor
+    views: Mapping[float, Tensor]
+    disparity: Tensor
+    #: The map before planes were fitted to it, and where the views agreed on that.
+    labelled: Tensor
+    valid: Tensor
+    #: By how much the best label's cost was below its rivals'.
+    lead: Tensor
 
 
-def clues(
-    left: Tensor, fit: Fit, valid: Tensor, labelled: Tensor, lead: Tensor, factor: int
-) -> list[Tensor]:
-    """The labelling's own map and its `lead` are reduced by `factor`."""
-    (disparity, misfit), image = fit, standardised(left.to(lead))
-    labelled, lead = factor * enlarged(labelled, factor, image), enlarged(lead, factor, image)
-    spans = (local_maximum(disparity, side) + local_maximum(-disparity, side) for side in (3, 9))
-    texture = local_mean(slope(image.mean(1, keepdim=True), 3).square(), 7)
-    return [
-        *((0.2 + span).log() for span in spans),
-        *(local_mean(valid.to(image), side) for side in (3, 15)),
-        *((0.03 + local_mean(misfit, side)).log() for side in (1, 7)),
-        (0.1 + (disparity - labelled).abs()).log(),
-        (20 * lead).tanh(),
-        (5 * lead).tanh(),
-        (1e-5 + texture).log(),
-        torch.ones_like(disparity),
+def clues(evidence: Evidence) -> Tensor:
+    """(B, H, W, 10): how well the map matches, how smooth it is, and how much texture there is."""
+    image, views, disparity, labelled, valid, lead = evidence
+
+    def around(x: Tensor, reach: float = 8.0, contrast: float = 0.1) -> Tensor:
+        return aggregate(x, image, reach, contrast)
+
+    misfit = Details(image, views).misfit
+    own, beside = misfit(disparity), torch.minimum(misfit(disparity + 1), misfit(disparity - 1))
+    colours = [
+        (resampled(x, -t * disparity, 3) - image).abs().mean(1, True) for t, x in views.items()
     ]
+    planes = Planes.of(image, disparity, Support(10.0, 0.1, torch.inf))
+    found = (
+        (0.03 + around(lead)).log(),
+        lead,
+        4 * around(beside - own, 4.0),
+        (0.05 + around(own)).log(),
+        (0.005 + local_mean(torch.stack(colours).amin(0), 3)).log(),
+        (0.05 + around((disparity - labelled).abs().clamp_max(2))).log(),
+        (0.1 + (planes.through(disparity, trust_in(valid, disparity)) - disparity).abs()).log(),
+        (0.1 + (around(disparity, 4.0, 0.05) - disparity).abs()).log(),
+        (0.2 + local_maximum(disparity, 3) + local_maximum(-disparity, 3)).log(),
+        (1e-6 + around(slope(image.mean(1, keepdim=True), 3).square())).log() / 2,
+    )
+    return torch.cat(found, 1).movedim(1, 3)
 
 
-def confidence(evidence: list[Tensor]) -> Tensor:
-    first, *others = (weight * clue for weight, clue in zip(_WEIGHTS, evidence, strict=True))
-    return sum(others, first).sigmoid()
+def log_odds(found: Tensor, hidden: Tensor, output: Tensor) -> Tensor:
+    return (found @ hidden[:, :-1].T + hidden[:, -1]).tanh() @ output[:-1] + output[-1]
+
+
+def confidence(evidence: Evidence) -> Tensor:
+    found = clues(evidence)
+    return log_odds(found, found.new_tensor(_HIDDEN), found.new_tensor(_OUTPUT)).sigmoid()[:, None]

@@ -1,12 +1,12 @@
 """Matching costs: how unlike a pixel of one view is to a pixel of another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
-from proxtorch._checks import POSITIVE, check_count
+from proxtorch._checks.arguments import POSITIVE, check_count
 from proxtorch.kernels._pointwise import nonzero
 
 _BITS_A_WORD = 24
@@ -15,7 +15,7 @@ _BITS_A_WORD = 24
 class MatchingCost(nn.Module):
     """A subclass writes `compare`, and `features` unless it compares the pixels themselves.
 
-    Example:
+    Examples:
         >>> class Largest(stereo.MatchingCost):
         ...     def compare(self, a, b):
         ...         return (a - b).abs().amax(1)
@@ -33,6 +33,10 @@ class MatchingCost(nn.Module):
         """The (B, H, W) costs of two aligned sets of features."""
         raise NotImplementedError
 
+    def _whole_volume(self, own: Tensor, theirs: Tensor, shifts: Sequence[int]) -> Tensor | None:
+        """The volume between two views' features at these shifts, if there is a shortcut to it."""
+        return None
+
 
 class PowerCost(MatchingCost):
     """Σ |a − b|^p over the channels, and at most `truncate`.
@@ -41,7 +45,7 @@ class PowerCost(MatchingCost):
         p: The exponent.
         truncate: The largest cost, if there is one.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> stereo.cost_volume(left, right, range(8), stereo.PowerCost(p=2)).argmin(1).median()
@@ -86,7 +90,7 @@ class CensusCost(_PatchCost):
     Args:
         size: The side of the patch, which is odd.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> stereo.cost_volume(left, right, range(8), stereo.CensusCost()).argmin(1).median()
@@ -117,7 +121,7 @@ class CorrelationCost(_PatchCost):
     Args:
         size: The side of the patch, which is odd.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> stereo.cost_volume(left, right, range(8), stereo.CorrelationCost()).argmin(1).median()
@@ -143,7 +147,7 @@ class FeatureCost(MatchingCost):
         network: From (B, C, H, W) images to (B, F, H, W) features.
         distance: A `MatchingCost`.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> cost = stereo.FeatureCost(torch.nn.Conv2d(3, 8, 3, padding=1))

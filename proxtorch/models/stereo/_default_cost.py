@@ -1,14 +1,17 @@
 """`Disparity`'s own matching cost, whose numbers were tuned on the training scenes."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from proxtorch.kernels import find_kernels
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo._costs import CensusCost, MatchingCost
 
-_CONTRAST, _EDGE_CONTRAST = 0.17, 0.08
+CONTRAST, _EDGE_CONTRAST = 0.17, 0.08
 # Each part's share of the cost, and the value at which it is cut off.
 _CENSUS, _COLOUR, _SLOPE = (0.435, 0.5), (0.13, 0.15), (0.435, 0.03)
 
@@ -16,7 +19,7 @@ _CENSUS, _COLOUR, _SLOPE = (0.435, 0.5), (0.13, 0.15), (0.435, 0.03)
 def standardised(image: Tensor) -> Tensor:
     """Each channel with mean 0 and one contrast, which undoes a change of exposure."""
     centred = image - image.mean((2, 3), keepdim=True)
-    return centred * (_CONTRAST * nonzero(centred.square().mean((2, 3), keepdim=True)).rsqrt())
+    return centred * (CONTRAST * nonzero(centred.square().mean((2, 3), keepdim=True)).rsqrt())
 
 
 def edge_weights(image: Tensor, least: float) -> Tensor:
@@ -51,3 +54,11 @@ class BlendedCost(MatchingCost):
         )
         first, *others = (x.clamp_max(limit) * (share / limit) for x, (share, limit) in parts)
         return sum(others, first)
+
+    def _whole_volume(self, own: Tensor, theirs: Tensor, shifts: Sequence[int]) -> Tensor | None:
+        is_tracked = own.requires_grad or theirs.requires_grad
+        if is_tracked or not (kernels := find_kernels("volumes", own, theirs)):
+            return None
+        in_bits = _CENSUS[0], _CENSUS[1] * (self.census.size**2 - 1)
+        parts = tuple((limit, share / limit) for share, limit in (in_bits, _SLOPE, _COLOUR))
+        return kernels.blended_costs(own, theirs, shifts, parts)

@@ -3,44 +3,35 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from proxtorch._checks import Number
-from proxtorch._context import is_readable, working_dtype
-from proxtorch._library import one_operation
-from proxtorch._memory import check_fits
-from proxtorch._snapshot import snapshot
-from proxtorch._warnings import warn
+from proxtorch._checks.arguments import Number, check_choice
+from proxtorch._checks.memory import check_fits
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import is_readable, working_dtype
+from proxtorch._runtime.warnings import warn
+from proxtorch._weights.marks import put_mark, take_mark
 from proxtorch.models._multilabel.layer import MultiLabel
-from proxtorch.models.stereo._aggregation import aggregate
-from proxtorch.models.stereo._confidence import clues, confidence, lead_over_rivals
 from proxtorch.models.stereo._costs import MatchingCost
-from proxtorch.models.stereo._default_cost import BlendedCost, edge_weights, standardised
-from proxtorch.models.stereo._pipelines import HasPipeline
-from proxtorch.models.stereo._pyramid import LEAST_SIDE, Pyramid, reduced, reduction
+from proxtorch.models.stereo._default_cost import BlendedCost, standardised
+from proxtorch.models.stereo._matching import FlatMatcher, Map, SlantedMatcher
+from proxtorch.models.stereo._pyramid import LEAST_SIDE, Pyramid, enlarged, reduced, reduction
 from proxtorch.models.stereo._range import looks_swapped
-from proxtorch.models.stereo._readout import median_label, refined
-from proxtorch.models.stereo._repair import agree, fill_from_background, seen_from
-from proxtorch.models.stereo._surfaces import along_planes
 from proxtorch.models.stereo._volume import (
     SHRINK,
     check_ends,
     check_range,
     checked_views,
-    cost_volume,
     with_right,
 )
 from proxtorch.solvers._driver import Callback, Result, State
 
-# All were tuned on the training scenes. The pairs are `aggregate`'s reach and contrast.
-_MATCHING, _VOTING = (8.0, 0.11), (6.0, 0.1)
-_LEAST_WEIGHT = 0.05
-# The cost of leaving the background's disparity in a hole: per pixel of disparity, up to this many.
-_PULL, _PULL_REACH = 0.005, 4
-_STEPS, _VOLUMES = 20, 8
+#: The labelling's steps in each pipeline. The slanted one starts it nearly at its end.
+_STEPS = {"slanted": 4, "flat": 20}
+_VOLUMES = 8
 _FORWARDED = ("lam", "iterations", "tol", "max_iter")
 
 
@@ -48,7 +39,7 @@ _FORWARDED = ("lam", "iterations", "tol", "max_iter")
 class DisparityResult(Result):
     """Its diagnostics and its state are those of the labelling, which may be on reduced images.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> proxtorch.Disparity(7).solve(left, right).valid.shape
@@ -63,39 +54,17 @@ class DisparityResult(Result):
     misalignment: Tensor = field(default_factory=lambda: torch.zeros(()), repr=False)
 
 
-class _Matches(NamedTuple):
-    #: The standardised reference view.
-    image: Tensor
-    cost: Tensor
-    #: The penalty's weights, which are low across the image's edges.
-    weights: Tensor
-    #: Each pixel's best label, with the holes filled; and which are not holes.
-    guess: Tensor
-    valid: Tensor
-    #: By how much the best label's cost was below its rivals'.
-    lead: Tensor
-
-
-class _Labelled(NamedTuple):
-    disparity: Tensor
-    valid: Tensor
-    lead: Tensor
-
-
 class _Estimate(NamedTuple):
-    disparity: Tensor
-    valid: Tensor
+    map: Map
     #: By position. It is empty if the views were not aligned.
     offsets: dict[float, Tensor]
-    #: Gathers what the confidence is judged by.
-    evidence: Callable[[], list[Tensor]]
 
 
 #: From the costs and the labelling's other arguments to the probabilities.
 _Label = Callable[..., Tensor]
 
 
-class Disparity(HasPipeline):
+class Disparity(nn.Module):
     """From a rectified pair to the left view's dense, sub-pixel disparity, (B, 1, H, W).
 
     left(x) matches right(x − d). It aligns the views' rows, averages matching costs over regions of
@@ -108,21 +77,22 @@ class Disparity(HasPipeline):
         lam: The weight of the linear penalty. Larger values give a smoother map.
         cost: A `MatchingCost`, with values from about 0 to 1. It sees standardised images.
         pipeline: `"slanted"`; or `"flat"`, which only labels, and always at full size.
-        iterations: The labelling's steps, by default 20. Give `tol` instead to run it to that
-            duality gap, for at most `max_iter` steps; but train with fixed steps.
+        iterations: The labelling's steps, by default 4, or 20 if flat. Give `tol` instead to run
+            it to that duality gap, for at most `max_iter` steps; but train with fixed steps.
         tol: The duality gap to run to.
         max_iter: The most steps of such a run.
         learn: `("lam",)` makes it trainable.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> proxtorch.Disparity(7)(left, right).median().round()
         tensor(3.)
     """
 
-    #: By how many labels two views may differ and still agree.
-    _leeway = 1
+    # What was stored before there was a choice had the flat pipeline, and goes on having it.
+    pipeline, _has_usual_steps = "flat", False
+    _arguments_if_unstated: ClassVar[Mapping[str, object]] = {"pipeline": "flat"}
 
     def __init__(
         self,
@@ -137,11 +107,14 @@ class Disparity(HasPipeline):
         max_iter: int = 10_000,
         learn: Iterable[str] = (),
     ) -> None:
-        super().__init__(pipeline)
+        super().__init__()
+        check_choice("pipeline", pipeline, _STEPS)
+        self.pipeline = pipeline
         check_ends(min_disparity, max_disparity)
         self.min_disparity, self.max_disparity = int(min_disparity), int(max_disparity)
         self.cost = BlendedCost() if cost is None else cost
-        steps = _STEPS if iterations is None and tol is None else iterations
+        self._has_usual_steps = iterations is None and tol is None
+        steps = _STEPS[pipeline] if self._has_usual_steps else iterations
         stop = {"iterations": steps, "tol": 1e-2 if tol is None else tol, "max_iter": max_iter}
         self.labelling = MultiLabel(lam, "linear", learn=learn, **stop)  # type: ignore[arg-type]
 
@@ -151,6 +124,7 @@ class Disparity(HasPipeline):
     def __setattr__(self, name: str, value: object) -> None:
         if name in _FORWARDED:
             setattr(self.labelling, name, value)
+            self._has_usual_steps &= name != "iterations"
         else:
             super().__setattr__(name, value)  # type: ignore[arg-type]
 
@@ -197,11 +171,11 @@ class Disparity(HasPipeline):
             fields.update(vars(result))
             return fields.pop("x")
 
-        found = self._estimate(left, self._with_right(left, right, views), lam, label)
+        found, offsets = self._estimate(left, self._with_right(left, right, views), lam, label)
         x = found.disparity.to(left.dtype)
         with torch.no_grad():
-            sureness = confidence(found.evidence()).to(x)
-        offset = found.offsets.get(1, torch.zeros_like(x)).to(x)
+            sureness = found.confidence().to(x)
+        offset = offsets.get(1, torch.zeros_like(x)).to(x)
         return DisparityResult(
             x=x, valid=found.valid, confidence=sureness, misalignment=offset, **fields
         )
@@ -256,7 +230,7 @@ class Disparity(HasPipeline):
         init: State | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The map, and where it is valid."""
-        found = self._estimate(left, views, lam, partial(self.labelling, init=init))
+        found = self._estimate(left, views, lam, partial(self.labelling, init=init)).map
         return found.disparity.to(left.dtype), found.valid
 
     def _is_slanted(self, left: Tensor) -> bool:
@@ -266,84 +240,48 @@ class Disparity(HasPipeline):
         self, left: Tensor, views: dict[float, Tensor], lam: Number | None, label: _Label
     ) -> _Estimate:
         if not self._is_slanted(left):
-            flat = self._labelled(left, views, lam, label)
-            return _Estimate(
-                flat.disparity, flat.valid, {}, partial(_flat_evidence, left, views, flat)
-            )
-        pyramid, coarse = Pyramid(left, views, self._labels()), snapshot(self)
-        reference, others, labels = pyramid.at(factor := pyramid.factor)
-        coarse.min_disparity, coarse.max_disparity = labels[0], labels[-1]
+            image = standardised(left.to(working_dtype(left.dtype)))
+            views = {t: standardised(view.to(image)) for t, view in views.items()}
+            matcher = self._matcher(image, views, self._labels(), is_slanted=False)
+            return _Estimate(_labelled(matcher, lam, label), {})
+        pyramid = Pyramid(left, views, self._labels())
+        factor = pyramid.factor
         if isinstance(lam, Tensor) and lam.shape[2:] == left.shape[2:]:
             lam = reduced(lam, factor)
-        start = coarse._labelled(reference, others, lam, label)
-        fit, valid = pyramid.refined(start.disparity, start.valid)
-        evidence = partial(clues, left, fit, valid, start.disparity, start.lead, factor)
-        return _Estimate(fit.disparity, valid, pyramid.offsets, evidence)
+        coarse = _labelled(self._matcher(*pyramid.at(factor), is_slanted=True), lam, label)
+        disparity, valid = pyramid.refined(coarse.disparity, coarse.valid)
+        whole = Map(disparity, valid, lambda: enlarged(coarse.confidence(), factor, disparity))
+        return _Estimate(whole, pyramid.offsets)
 
-    def _labelled(
-        self, left: Tensor, views: dict[float, Tensor], lam: Number | None, label: _Label
-    ) -> _Labelled:
-        matches = self._match(left, views)
-        p = label(matches.cost, lam=lam, weights=matches.weights, start=matches.guess)
-        return _Labelled(*self._read_out(p, matches), matches.lead)
-
-    def _match(self, left: Tensor, views: dict[float, Tensor]) -> _Matches:
-        image, views, raw = self._raw_cost(left, views)
-        cost = smoothed_cost(raw, image)
-        best = best_label(cost)
-        agreed = self._agreed(views, raw, best, self._leeway)
-        del raw
-        return with_holes_filled(image, cost, best, self._trusted(image, cost, best, agreed))
-
-    def _raw_cost(
-        self, left: Tensor, views: dict[float, Tensor]
-    ) -> tuple[Tensor, dict[float, Tensor], Tensor]:
-        """The standardised reference view, the standardised others, and their costs."""
-        image = standardised(left.to(working_dtype(left.dtype)))
-        views = {t: standardised(view.to(image)) for t, view in views.items()}
-        return image, views, cost_volume(image, views, self._labels(), self.cost)
+    def _matcher(
+        self, image: Tensor, views: dict[float, Tensor], labels: range, is_slanted: bool
+    ) -> FlatMatcher:
+        return (SlantedMatcher if is_slanted else FlatMatcher)(image, views, labels, self.cost)
 
     def _labels(self) -> range:
         return range(self.min_disparity, self.max_disparity + 1)
 
-    def _agreed(self, views: dict[float, Tensor], raw: Tensor, best: Tensor, leeway: int) -> Tensor:
-        labels, agreed = self._labels(), torch.zeros_like(best, dtype=torch.bool)
-        # The furthest view on each side is the hardest test, and sees what the other side cannot.
-        for t in filter(None, (min(0, *views), max(0, *views))):
-            theirs = best_label(smoothed_cost(seen_from(raw, labels, t), views[t]))
-            agreed |= agree(best + labels[0], theirs + labels[0], t, leeway)
-        return agreed
+    def _save_to_state_dict(
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.pipeline == "slanted":
+            put_mark(destination, prefix, "slanted")
 
-    def _trusted(self, image: Tensor, cost: Tensor, best: Tensor, agreed: Tensor) -> Tensor:
-        """Which matches to keep. The learned model overrides this."""
-        return agreed
-
-    def _read_out(self, p: Tensor, matches: _Matches) -> tuple[Tensor, Tensor]:
-        votes = aggregate(p, matches.image, *_VOTING)
-        label = median_label(votes)
-        valid = matches.valid & ((label - matches.guess).abs() <= 1)
-        return refined(votes, matches.cost, label, valid) + self.min_disparity, valid
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **options: Any
+    ) -> None:
+        is_marked = take_mark(state_dict, prefix, "slanted", self.pipeline == "slanted")
+        self.pipeline = "slanted" if is_marked else "flat"
+        if self._has_usual_steps:
+            self.labelling.iterations = _STEPS[self.pipeline]
+        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
     def extra_repr(self) -> str:
         return f"max_disparity={self.max_disparity}, min_disparity={self.min_disparity}"
 
 
-def _flat_evidence(left: Tensor, views: dict[float, Tensor], flat: _Labelled) -> list[Tensor]:
-    image, *others = (standardised(x.to(flat.disparity)) for x in (left, *views.values()))
-    fit = along_planes(image, dict(zip(views, others, strict=True)), flat.disparity, flat.valid)
-    return clues(left, fit, flat.valid, flat.disparity, flat.lead, 1)
-
-
-def smoothed_cost(raw: Tensor, image: Tensor) -> Tensor:
-    return aggregate(raw, image, *_MATCHING)
-
-
-def with_holes_filled(image: Tensor, cost: Tensor, best: Tensor, valid: Tensor) -> _Matches:
-    guess, lead = fill_from_background(best.to(image), valid), lead_over_rivals(cost, best)
-    distance = (torch.arange(cost.shape[1], device=image.device)[:, None, None] - guess).abs_()
-    cost = torch.where(valid, cost, distance.clamp_max_(_PULL_REACH).mul_(_PULL))
-    return _Matches(image, cost, edge_weights(image.detach(), _LEAST_WEIGHT), guess, valid, lead)
-
-
-def best_label(cost: Tensor) -> Tensor:
-    return cost.detach().min(1, keepdim=True).indices
+def _labelled(matcher: FlatMatcher, lam: Number | None, label: _Label) -> Map:
+    matches = matcher.matches()
+    p = label(matches.cost, lam=lam, weights=matches.weights, start=matches.guess)
+    return matcher.finished(p, matches)

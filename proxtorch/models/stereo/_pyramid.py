@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from proxtorch._context import working_dtype
+from proxtorch._runtime.context import working_dtype
 from proxtorch.models.stereo._alignment import misalignment, reduced_labels
 from proxtorch.models.stereo._band import Band
 from proxtorch.models.stereo._default_cost import standardised
-from proxtorch.models.stereo._surfaces import Fit, along_planes
+from proxtorch.models.stereo._surfaces import along_planes
 from proxtorch.models.stereo._thin import with_thin_objects
-from proxtorch.models.stereo._warping import resampled
+from proxtorch.models.stereo._warping import Details, resampled
 
 #: A smaller image has too few pixels to align by, or to fit planes to.
 LEAST_SIDE = 32
@@ -53,26 +53,22 @@ class Pyramid:
         }
 
     def at(self, factor: int) -> tuple[Tensor, dict[float, Tensor], range]:
-        """The reference, the other views and the labels, reduced by this factor."""
-        views = {t: reduced(view, factor) for t, view in self._views.items()}
-        reference, furthest = reduced(self._reference, factor), max(map(abs, views))
+        """The reference and the other views, standardised, and the labels; all reduced."""
+        views = {t: standardised(reduced(view, factor)) for t, view in self._views.items()}
+        reference, furthest = standardised(reduced(self._reference, factor)), max(map(abs, views))
         return reference, views, reduced_labels(self._labels, factor, reference.shape[3], furthest)
 
-    def refined(self, disparity: Tensor, valid: Tensor) -> tuple[Fit, Tensor]:
-        """From the labelling's map and validity to those at full size."""
-        for level in reversed(range(self.factor.bit_length())):
+    def refined(self, disparity: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """From the map and its validity at the labelling's size to those at full size."""
+        for level in reversed(range(self.factor.bit_length() - 1)):
             image, views, labels = self.at(1 << level)
-            image, views = standardised(image), {t: standardised(x) for t, x in views.items()}
-            band = Band(image, views)
-            if 1 << level < self.factor:
-                disparity, valid = 2 * enlarged(disparity, 2, image), enlarged(valid, 2, image)
-                position = max(views, key=abs)
-                found = with_thin_objects(image, views[position], position, disparity, labels)
-                disparity, valid = band.with_edges_placed(disparity, valid, found)
-            disparity, misfit = along_planes(
-                image, views, band.best_within(disparity, valid), valid
-            )
-        return Fit(disparity.clamp(self._labels[0], self._labels[-1]), misfit), valid
+            band, position = Band(image, views), max(views, key=abs)
+            disparity, valid = 2 * enlarged(disparity, 2, image), enlarged(valid, 2, image)
+            found = with_thin_objects(image, views[position], position, disparity, labels)
+            disparity, valid = band.with_edges_placed(disparity, valid, found)
+            disparity = band.best_within(disparity, valid)
+            disparity = along_planes(image, Details(image, views), disparity, valid)
+        return disparity.clamp(self._labels[0], self._labels[-1]), valid
 
     def _aligned(self, view: Tensor, offset: Tensor) -> Tensor:
         matters = offset.abs().amax((2, 3), keepdim=True) > _NEGLIGIBLE * self.factor

@@ -43,7 +43,7 @@ def estimate_range(left: Tensor, right: Tensor) -> tuple[int, int]:
         left: (B, C, H, W).
         right: The other view, of that shape.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 64, 128)
         >>> least, largest = stereo.estimate_range(left, left.roll(-12, dims=3))
         >>> least <= 12 <= largest

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from proxtorch.kernels import find_kernels
 from proxtorch.models.stereo._volume import visibility
 from proxtorch.models.stereo._warping import local_mean, resampled
 
@@ -44,6 +45,8 @@ def with_thin_objects(
 
 def _patch_costs(image: Tensor, view: Tensor, places: Tensor, shifts: Tensor) -> Tensor:
     """(B, N, Q): the mean difference of 3×3 patches, for each place and each shift."""
+    if kernels := find_kernels("warps", image, view, places):
+        return kernels.patch_costs(image.detach(), view.detach(), places, shifts)
     (channels, height, width), own, theirs = image.shape[1:], image.flatten(2), view.flatten(2)
     rows, columns = places // width, places % width
     total = image.new_zeros(*places.shape, len(shifts))

@@ -1,7 +1,7 @@
 """Cost volumes from aligned views, and which pixels each view sees."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from numbers import Integral
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from proxtorch._checks import FINITE, check_finite
-from proxtorch._context import working_dtype
-from proxtorch._memory import check_fits
+from proxtorch._checks.arguments import FINITE, check_finite
+from proxtorch._checks.memory import check_fits
+from proxtorch._runtime.context import working_dtype
 from proxtorch.models._inputs import check_image
 from proxtorch.models._multilabel.layer import checked_labels
 from proxtorch.models.stereo._costs import MatchingCost
@@ -47,7 +47,7 @@ def cost_volume(
         cost: A `MatchingCost`.
         visible: A dict of masks by position.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> stereo.cost_volume(left, right, [2.5, 3.0, 3.5], stereo.PowerCost()).shape
@@ -62,7 +62,14 @@ def cost_volume(
     check_range(values[0], values[-1], others, reference.shape[3])
     check_fits((len(reference), len(values), *reference.shape[2:]), reference, 2, SHRINK)
     own = cost.features(reference)
-    streams = [_costs(own, view.to(reference), t, values, cost) for t, view in others.items()]
+    features = {t: _moved_features(view.to(reference), cost) for t, view in others.items()}
+    (position, moved), *more = features.items()
+    shifts = [round(position * label) for label in values]
+    if not more and shifts == [position * label for label in values]:
+        volume = cost._whole_volume(own, moved(0), shifts)
+        if volume is not None:
+            return volume
+    streams = [_costs(own, moved, t, values, cost) for t, moved in features.items()]
     planes = [
         _combined(dict(zip(others, row, strict=True)), visible)
         for row in zip(*streams, strict=True)
@@ -114,17 +121,26 @@ def check_range(low: float, high: float, views: Mapping[float, Tensor], width: i
         )
 
 
-def _costs(
-    own: Tensor, view: Tensor, position: float, labels: Sequence[float], cost: MatchingCost
-) -> Iterator[tuple[Tensor, slice]]:
-    """For each label, the cost of every pixel and the columns that match within the frame."""
-    width = view.shape[3]
+def _moved_features(view: Tensor, cost: MatchingCost) -> Callable[[float], Tensor]:
+    """From a fraction of a pixel to the features of the view moved right by that."""
 
     @cache
     def moved(fraction: float) -> Tensor:
         before = torch.cat([view[..., :1], view[..., :-1]], 3)
         return cost.features(torch.lerp(view, before, fraction) if fraction else view)
 
+    return moved
+
+
+def _costs(
+    own: Tensor,
+    moved: Callable[[float], Tensor],
+    position: float,
+    labels: Sequence[float],
+    cost: MatchingCost,
+) -> Iterator[tuple[Tensor, slice]]:
+    """For each label, the cost of every pixel and the columns that match within the frame."""
+    width = own.shape[3]
     for label in labels:
         shift = round(position * label, 6)
         whole = math.floor(shift)
@@ -163,7 +179,7 @@ def visibility(disparity: Tensor, position: float = 1.0) -> Tensor:
         disparity: The reference view's.
         position: That of the other view; the right view is at 1.
 
-    Example:
+    Examples:
         >>> stereo.visibility(torch.tensor([[[[0.0, 0.0, 0.0, 0.0, 2.0, 2.0]]]]))
         tensor([[[[ True,  True, False, False,  True,  True]]]])
     """

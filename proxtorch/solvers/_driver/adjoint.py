@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, ratio
-from proxtorch._linalg import pinv
+from proxtorch._tensors.batch import flat, ratio
+from proxtorch._tensors.linalg import pinv
 from proxtorch.solvers._driver.iteration import State
 
 #: Applies Jᵀ to a cotangent so many times.

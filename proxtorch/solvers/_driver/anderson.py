@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, ratio
+from proxtorch._tensors.batch import flat, ratio
 from proxtorch.solvers._driver.iteration import State
 
 # The least-squares fit is damped by this many times the type's precision.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from proxtorch._gate import address
+from proxtorch._runtime.gate import address
 from proxtorch.compiler import FRESH
 from proxtorch.solvers._driver.iteration import State
 

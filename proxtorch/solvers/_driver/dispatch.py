@@ -7,9 +7,9 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from proxtorch._backend import current_backend, not_forced, refuse_unfused
-from proxtorch._context import is_hollow, stepping
-from proxtorch._gate import obstacle
+from proxtorch._runtime.backend import current_backend, not_forced, refuse_unfused
+from proxtorch._runtime.context import is_hollow, stepping
+from proxtorch._runtime.gate import obstacle
 from proxtorch.compiler import Loop, Relay, Signature, Traced, Untraceable, can_fuse, trace
 from proxtorch.kernels._fused import OneByOne
 from proxtorch.solvers._driver.iteration import Iteration, State

@@ -6,16 +6,15 @@ The cotangent g of x becomes the cotangent v of one step's output, where v = g +
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import cycle
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._backend import current_backend, resumed
-from proxtorch._context import has_tangent, is_forward_mode, refuse_recording
-from proxtorch._gate import is_ordinary, ordinary, resolved
-from proxtorch._warnings import ConvergenceWarning
+from proxtorch._runtime.backend import current_backend, resumed
+from proxtorch._runtime.context import has_tangent, is_forward_mode, refuse_recording
+from proxtorch._runtime.gate import is_ordinary, ordinary, resolved
+from proxtorch._runtime.warnings import ConvergenceWarning
+from proxtorch._tensors.autodiff import Context, first_order_only
 from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.adjoint import Transposes, solve_adjoint
 from proxtorch.solvers._driver.buffers import buffer_pool
@@ -116,14 +115,14 @@ def _fused_pullback(
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solution: State, pullback: Pullback, *sources: Tensor) -> State:
+    def forward(ctx: Context, solution: State, pullback: Pullback, *sources: Tensor) -> State:
         ctx.pullback, ctx.backend = pullback, current_backend()
         ctx.save_for_backward(*sources)
         # Copies, which leaves the caller free to modify the output.
         return tuple(part.clone() for part in solution)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         refuse_recording("an implicit gradient", "pass iterations=K, or use torch.compile")
         sources = ctx.saved_tensors
         with torch.no_grad(), resumed(ctx.backend):

@@ -90,7 +90,7 @@ class Progress:
 
     `iterations` is the number of steps so far. The solver makes these; you do not.
 
-    Example:
+    Examples:
         >>> energies = []
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1()
         >>> layer = solvers.ForwardBackward(objective, step=0.5, iterations=3)

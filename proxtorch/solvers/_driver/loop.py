@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._context import refuse_recording
+from proxtorch._runtime.context import refuse_recording
+from proxtorch._tensors.batch import lead
 from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.anderson import Anderson
 from proxtorch.solvers._driver.buffers import buffers_like

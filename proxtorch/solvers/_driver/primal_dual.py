@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
 from proxtorch.solvers._driver.iteration import Iteration, State, Step
 
 

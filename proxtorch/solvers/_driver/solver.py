@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from proxtorch._checks import POSITIVE, check_count, check_dense, check_finite
-from proxtorch._context import wants_shapes_only
-from proxtorch._gate import gathered
-from proxtorch._snapshot import snapshot
-from proxtorch._warnings import ConvergenceWarning, warn
-from proxtorch._weights import Weighted
+from proxtorch._checks.arguments import POSITIVE, check_count, check_dense, check_finite
+from proxtorch._runtime.context import wants_shapes_only
+from proxtorch._runtime.gate import gathered
+from proxtorch._runtime.warnings import ConvergenceWarning, warn
+from proxtorch._weights.snapshot import snapshot
+from proxtorch._weights.weighted import Weighted
 from proxtorch.linops._function import is_foreign_operator
 from proxtorch.solvers._driver.dispatch import Compiled
 from proxtorch.solvers._driver.implicit import attach_gradient
@@ -25,7 +25,7 @@ from proxtorch.solvers._driver.unroll import unroll
 class Result:
     """The outcome of `solve`.
 
-    Example:
+    Examples:
         >>> layer = solvers.FISTA(terms.SquaredError(terms.INPUT) + terms.L1())
         >>> result = layer.solve(torch.tensor([[3.0, -4.0]]))
         >>> result.x, result.energy, result.converged

@@ -4,16 +4,15 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import cycle
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from proxtorch._autodiff import first_order_only
-from proxtorch._backend import backend, current_backend, resumed
-from proxtorch._context import is_forward_mode, is_recording, is_transformed
-from proxtorch._gate import gathered, obstacle, refuse_traced_launch, resolved
+from proxtorch._runtime.backend import backend, current_backend, resumed
+from proxtorch._runtime.context import is_forward_mode, is_recording, is_transformed
+from proxtorch._runtime.gate import gathered, obstacle, refuse_traced_launch, resolved
+from proxtorch._tensors.autodiff import Context, first_order_only
 from proxtorch.compiler import Loop, apart, pull_back_plainly
 from proxtorch.kernels._fused import packed
 from proxtorch.solvers._driver.buffers import buffer_pool, buffers_like
@@ -85,7 +84,7 @@ def _stretches(steps: range, depth: int) -> list[list[range]]:
 class _UnrollFused(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, compiled: Compiled, steps: range, callback: Callback | None, *tensors: Tensor
+        ctx: Context, compiled: Compiled, steps: range, callback: Callback | None, *tensors: Tensor
     ) -> State:
         fused = compiled.fused
         assert fused is not None
@@ -107,7 +106,7 @@ class _UnrollFused(torch.autograd.Function):
         return state
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_traced_launch()
         fused, size, saved = ctx.fused, len(seeds), ctx.saved_tensors
         given = saved[: size + len(fused.inputs)]

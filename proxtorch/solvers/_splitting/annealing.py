@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import flat, rms
+from proxtorch._tensors.batch import flat, rms
 from proxtorch.solvers._binding import Moment
 from proxtorch.solvers._splitting.iteration import SplittingIteration
 from proxtorch.terms import Denoiser

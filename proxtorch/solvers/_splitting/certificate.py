@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, ratio
+from proxtorch._tensors.batch import lead, ratio
 from proxtorch.linops import Identity
 from proxtorch.linops._gains import probes
 from proxtorch.solvers._driver import State

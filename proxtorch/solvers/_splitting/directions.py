@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from proxtorch._batch import from_pairs, lead, squared
-from proxtorch._context import widened
+from proxtorch._runtime.context import widened
+from proxtorch._tensors.batch import from_pairs, lead, squared
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Convolution, LinearOperator, Matrix
 from proxtorch.linops._base import _Multiple

@@ -10,8 +10,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead, per_sample, ratio, total
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import flat, lead, per_sample, ratio, total
 from proxtorch.functional._groups import resolve
 from proxtorch.linops._base import is_dense as has_dense_basis
 from proxtorch.linops._gains import column_squares, is_even, row_squares

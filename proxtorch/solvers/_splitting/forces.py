@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from proxtorch._batch import lead, per_sample, ratio, total
-from proxtorch._context import widened
+from proxtorch._runtime.context import widened
+from proxtorch._tensors.batch import lead, per_sample, ratio, total
 from proxtorch.linops._base import is_dense
 from proxtorch.linops._gains import is_even, is_pixelwise, probes, row_squares
 from proxtorch.solvers._rounding import ULPS, length, rms

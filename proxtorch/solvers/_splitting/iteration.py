@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, ratio, zero_rows
-from proxtorch._context import is_readable
-from proxtorch._warnings import ConvergenceWarning
+from proxtorch._runtime.context import is_readable
+from proxtorch._runtime.warnings import ConvergenceWarning
+from proxtorch._tensors.batch import lead, ratio, zero_rows
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.solvers._driver import Iteration, State
 from proxtorch.solvers._rounding import ULPS, length

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import flat, lead
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import flat, lead
 from proxtorch.functional import project_halfspace
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import Identity, LinearOperator

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
 from proxtorch.linops import Identity
 from proxtorch.linops._real_form import Paired
 from proxtorch.linops._unknowns import Part

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import is_per_sample, lead, per_sample, ratio
+from proxtorch._tensors.batch import is_per_sample, lead, per_sample, ratio
 from proxtorch.linops import Identity, LinearOperator
 from proxtorch.solvers._splitting.parts import Zero, composed, has_denoiser, joined, take_apart
 from proxtorch.terms import Composed, Scaled, Sum, Term, Translated

@@ -7,9 +7,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._checks import Number
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import Number
+from proxtorch._tensors.batch import lead
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.solvers._driver import PrimalDualScheme, State, Step
 from proxtorch.solvers._splitting.iteration import SAFETY, SplittingIteration
 from proxtorch.solvers._splitting.lifting import make_problem

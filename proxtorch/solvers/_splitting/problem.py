@@ -6,8 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._context import is_concrete
+from proxtorch._runtime.context import is_concrete
+from proxtorch._tensors.batch import lead
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops._normal import Map, Part, normal_solver
 from proxtorch.solvers._splitting.parts import composed, describe, has_denoiser, joined

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from proxtorch._checks import POSITIVE, Number
-from proxtorch._context import refuse_recording, wants_shapes_only
-from proxtorch._library import one_operation
-from proxtorch._placeholders import Schedule
+from proxtorch._checks.arguments import POSITIVE, Number
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import refuse_recording, wants_shapes_only
+from proxtorch._weights.placeholders import Schedule
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.linops._base import frozen
 from proxtorch.solvers._binding import Moment, bind, checked, moments
@@ -105,9 +105,10 @@ class SplittingSolver(Solver):
         steps = annealing.STEPS if is_annealed and steps is None else steps
         *earlier, last = moments(self, steps, (steps or 1) if is_annealed else 1)
         plain, statement = self._at(data, start, inputs, last)
-        if balance is not None:
+        if balance is not None:  # A model that knows its balance has chosen its units too.
             plain.start_balanced_at(balance)
-        iteration = plain if steps is not None or wants_shapes_only() else _equilibrated(plain)
+        keeps_units = steps is not None or balance is not None or wants_shapes_only()
+        iteration = plain if keeps_units else _equilibrated(plain)
         iteration.own_length = steps
         iteration.prelude = [lambda k=k: self._at(data, start, inputs, k)[0] for k in earlier]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from proxtorch._batch import from_pairs, lead, to_pairs
+from proxtorch._tensors.batch import from_pairs, lead, to_pairs
 from proxtorch.linops import LinearOperator, Stack, Unknown
 from proxtorch.linops._base import _Multiple, _Product, _Total, unknowns_in
 from proxtorch.linops._real_form import real_form

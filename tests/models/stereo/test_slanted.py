@@ -9,12 +9,13 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 import unrolled
-from proxtorch import Disparity, _memory
+from proxtorch import Disparity
+from proxtorch._checks import memory
 from proxtorch.metrics import bad_pixels, disparity_error
 from proxtorch.models import stereo
 from proxtorch.models.stereo import _pyramid
-from proxtorch.models.stereo._surfaces import Planes
-from proxtorch.models.stereo._warping import resampled
+from proxtorch.models.stereo._surfaces import Planes, with_wide_planes
+from proxtorch.models.stereo._warping import Details, resampled
 
 ROWS, COLUMNS = torch.arange(96.0)[:, None], torch.arange(160.0)
 INNER = ..., slice(4, -4), slice(30, -4)
@@ -51,6 +52,25 @@ def test_a_misalignment_is_reported_and_removed_for_each_sample():
     assert result.misalignment[0].abs().mean() < 0.05
     assert (result.misalignment[1, 0] - offset).abs()[:, :130].mean() < 0.1
     assert disparity_error(result.x[1:][INNER], truth[INNER]) < 0.08
+
+
+def test_texture_that_half_the_size_would_alias_does_not_hide_the_misalignment():
+    def view(x, y):
+        return texture(x, y) + 3 * torch.sin(2.2 * y) * (texture(x, y / 4, seed=1) - 0.5)
+
+    result = Disparity(15).solve(view(COLUMNS, ROWS), view(COLUMNS + 6, ROWS - 0.5))
+    assert (result.misalignment - 0.5).abs().mean() < 0.1
+
+
+def test_a_blank_patch_takes_the_plane_around_it():
+    truth = plane()[2]
+    is_blank = ((ROWS - 48).abs() < 12) & ((COLUMNS - 90).abs() < 20)
+    image = 0.05 * (texture(COLUMNS, ROWS) - 0.5) * ~is_blank
+    stepped = truth.where(~is_blank, (truth / 2).round() * 2)
+    details = Details(image, {1.0: torch.zeros_like(image)})
+    found = with_wide_planes(image, details, stepped, torch.ones_like(truth, dtype=torch.bool))
+    assert (stepped - truth).abs().max() > 0.9
+    assert (found - truth).abs().max() < 0.2
 
 
 @pytest.mark.parametrize("factor", [2, 4])
@@ -92,7 +112,7 @@ def test_resampling_is_close_to_scipys_spline():
 def test_planes_keep_a_jump_and_average_the_noise():
     truth = (0.1 * COLUMNS + 5.0 * (ROWS > 40))[None, None]
     noisy = truth + 0.1 * torch.randn_like(truth)
-    fitted = Planes(torch.zeros_like(truth), noisy).through(noisy, torch.ones_like(truth))
+    fitted = Planes.of(torch.zeros_like(truth), noisy).through(noisy, torch.ones_like(truth))
     assert (fitted - truth).abs().max() < 0.12
 
 
@@ -122,7 +142,7 @@ def test_what_was_stored_without_a_pipeline_stays_flat():
     old, new = Disparity(15, pipeline="flat"), Disparity(15)
     stored = new.state_dict()
     new.load_state_dict(old.state_dict())
-    assert new.pipeline == "flat"
+    assert (new.pipeline, new.iterations) == ("flat", 20)
     new.load_state_dict(stored)
     assert new.pipeline == "slanted"
     del old.pipeline
@@ -147,8 +167,8 @@ def test_the_memory_check_sees_a_containers_limit(monkeypatch, tmp_path, members
     (group / files[0]).write_text("500000000\n")
     (group / files[1]).write_text("450000000\n")
     (group / "memory.stat").write_text(f"anon 1\n{files[2]} 50000000\n")
-    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_MEMBERSHIPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "own")
     image = torch.zeros(1, 1, 400, 400)
     with pytest.raises(MemoryError, match=r"0\.1 GB are free"):
         Disparity(63)(image, image)

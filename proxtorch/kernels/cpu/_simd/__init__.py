@@ -16,7 +16,7 @@ Columns past either end read as the nearest one, and are never written. No other
 Numbers take the type of the pack that they meet, so float32 stays float32.
 """
 
-from proxtorch._threads import task_count
+from proxtorch._runtime.threads import task_count
 from proxtorch.kernels.cpu._simd.compile import helper, inline
 from proxtorch.kernels.cpu._simd.fixed import Fixed
 from proxtorch.kernels.cpu._simd.formulas import evaluate
@@ -34,6 +34,7 @@ from proxtorch.kernels.cpu._simd.packs import (
     minimum,
     sqrt,
     total,
+    transposed,
     where,
     widen,
 )
@@ -47,9 +48,14 @@ from proxtorch.kernels.cpu._simd.views import (
     guarded_long,
     guarded_pair,
     inside,
+    moved,
     part,
+    prefetch,
     scatter,
     scatter_add,
     sweep,
     sweep_pairs,
+    unguarded,
+    unguarded_long,
+    unguarded_pair,
 )

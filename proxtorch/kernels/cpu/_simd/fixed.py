@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr, models, register_model
 
@@ -32,5 +34,5 @@ class _Attributes(AttributeTemplate):
 
 
 @lower_getattr(FixedType, "value")
-def _value(context: Any, builder: Any, fixed: FixedType, value: Any) -> Any:
+def _value(context: BaseContext, builder: ir.IRBuilder, fixed: FixedType, value: Any) -> Any:
     return context.get_constant(types.int64, fixed.value)

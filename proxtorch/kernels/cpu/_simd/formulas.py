@@ -2,14 +2,26 @@
 
 import hashlib
 import operator
-from typing import Any
+from collections.abc import Sequence
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import models, register_model
 
 from proxtorch.kernels._formula import Formula
-from proxtorch.kernels.cpu._simd.packs import PackType, convert, invoke, primitive, sqrt, where
+from proxtorch.kernels.cpu._simd.packs import (
+    Lowering,
+    PackType,
+    convert,
+    invoke,
+    primitive,
+    sqrt,
+    where,
+)
 
 
 class FormulaType(types.Type):
@@ -23,13 +35,18 @@ register_model(FormulaType)(models.OpaqueModel)
 
 
 @primitive
-def evaluate(typing_context: Any, formula: Any, arguments: Any) -> Any:
+def evaluate(typing_context: TypingContext, formula: types.Type, arguments: types.Type) -> Lowering:
     """The tuple of outputs for a tuple of packs and numbers, in the first pack's type."""
     kind = next(each for each in arguments if isinstance(each, PackType))
     result = types.UniTuple(kind, len(formula.outputs))
     functions = {"where": where, "sqrt": sqrt, "abs": abs}
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         given, known = cgutils.unpack_tuple(builder, values[1]), []
         for name, *operands in formula.lines:
             if name == "input":

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
+from numba.core.base import BaseContext
 from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
-from proxtorch._gate import address, refuse_traced_launch
-from proxtorch._threads import OpenMP, Task, openmp, run_tasks
+from proxtorch._runtime.gate import address, refuse_traced_launch
+from proxtorch._runtime.threads import OpenMP, Task, openmp, run_tasks
 from proxtorch.kernels._formula import Formula
 from proxtorch.kernels.cpu._simd.compile import cached, inline
 from proxtorch.kernels.cpu._simd.fixed import Fixed, FixedType
@@ -179,7 +180,7 @@ def _type_of(key: Any) -> Any:
     return types.float64 if kind is float else types.int64
 
 
-def _define_runner(context: Any, module: Any, name: str, start: int, kinds: Any) -> Any:
+def _define_runner(context: BaseContext, module: Any, name: str, start: int, kinds: Any) -> Any:
     """`run(job, task)` unpacks the job and calls the share whose code is at `start`."""
     layout = ir.LiteralStructType([context.get_value_type(kind) for kind in kinds[1:]])
     run = ir.Function(module, ir.FunctionType(ir.VoidType(), [layout.as_pointer(), _INT64]), name)
@@ -210,5 +211,5 @@ def _define_worker(module: Any, name: str, run: Any, runtime: OpenMP) -> None:
     builder.ret_void()
 
 
-def _at_address(builder: Any, start: int | None, prototype: Any) -> Any:
+def _at_address(builder: ir.IRBuilder, start: int | None, prototype: Any) -> Any:
     return builder.inttoptr(_INT64(start), prototype.as_pointer())

@@ -1,72 +1,81 @@
 """Packs: LLVM vectors as a Numba type, with arithmetic, comparisons and selection."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.typeconv import Conversion
-from numba.core.typing import templates
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature, templates
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from proxtorch.kernels.cpu._simd.compile import inline
 
 LANES = 8
 Pack = Any  # for annotations
+#: What a `primitive` gives for its arguments' types: a signature, and what generates its code.
+Lowering = tuple[Signature, Callable[..., ir.Value]]
 
 _NUMBERS = (types.Integer, types.Float, types.Boolean)
 
 
 class PackType(types.Type):
-    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+    def __init__(self, dtype: types.Type, lanes: int = LANES) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Pack[{dtype}, {lanes}]")
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, context: BaseContext, other: Any) -> Any:
         return self if isinstance(other, _NUMBERS) else None
 
-    def can_convert_from(self, context: Any, other: Any) -> Any:
+    def can_convert_from(self, context: BaseContext, other: Any) -> Any:
         return Conversion.safe if isinstance(other, _NUMBERS) else None
 
 
-def pack_of(dtype: Any, like: Any) -> PackType:
+def pack_of(dtype: types.Type, like: Any) -> PackType:
     """With as many lanes as `like`, if that has any."""
     return PackType(dtype, getattr(like, "lanes", LANES))
 
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: PackType) -> None:
+    def __init__(self, manager: DataModelManager, kind: PackType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
-def splat(builder: Any, value: Any, lanes: int) -> Any:
+def splat(builder: ir.IRBuilder, value: Any, lanes: int) -> Any:
     empty = ir.VectorType(value.type, lanes)(ir.Undefined)
     first = builder.insert_element(empty, value, cgutils.int32_t(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, lanes)(None))
 
 
-def suffix(vector: Any) -> str:
+def suffix(vector: ir.VectorType) -> str:
     """A vector type's part in the name of an LLVM intrinsic."""
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
-def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call(builder: ir.IRBuilder, name: str, result: Any, *values: Any) -> Any:
     prototype = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
-def invoke(context: Any, builder: Any, function: Any, kinds: Any, values: Any) -> Any:
+def invoke(
+    context: BaseContext, builder: ir.IRBuilder, function: Any, kinds: Any, values: Any
+) -> Any:
     """Emit a call of a compiled function or an operator."""
     callee = context.typing_context.resolve_value_type(function)
     signature = callee.get_call_type(context.typing_context, tuple(kinds), {})
     return context.get_function(callee, signature)(builder, values)
 
 
-def convert(context: Any, builder: Any, value: Any, source: Any, target: PackType) -> Any:
+def convert(
+    context: BaseContext, builder: ir.IRBuilder, value: Any, source: Any, target: PackType
+) -> Any:
     """A number, or a pack of another type, as a pack of type `target`."""
     if not isinstance(source, PackType):
         return splat(builder, context.cast(builder, value, source, target.dtype), target.lanes)
@@ -112,7 +121,12 @@ def declare(function: Any, resolve: Callable[..., Any]) -> None:
 
 
 def _binary(function: Any, on_floats: Any, on_integers: Any, compares: bool = False) -> None:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         kind = _common(*signature.args)
         assert kind is not None
         pairs = zip(values, signature.args, strict=True)
@@ -159,6 +173,7 @@ for _name, _on_floats, _on_integers in [
     ("truediv", _B.fdiv, None),
     ("and", None, _B.and_),
     ("or", None, _B.or_),
+    ("xor", None, _B.xor),
     ("lshift", None, _B.shl),
     ("rshift", None, _B.lshr),
 ]:
@@ -184,24 +199,35 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @primitive
-def where(typing_context: Any, mask: Any, a: Any, b: Any) -> Any:
+def where(
+    typing_context: TypingContext, mask: types.Type, a: types.Type, b: types.Type
+) -> Lowering | None:
     """`a` in the lanes where `mask` holds, else `b`; one of the two must be a pack."""
     kind = _common(a, b)
-    return kind and (kind(mask, a, b), _select)
+    return None if kind is None else (kind(mask, a, b), _select)
 
 
-def _select(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _select(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     pairs = zip(values[1:], signature.args[1:], strict=True)
     choices = [convert(context, builder, v, kind, signature.return_type) for v, kind in pairs]
     return builder.select(values[0], *choices)
 
 
 @primitive
-def either(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
+def either(
+    typing_context: TypingContext, condition: types.Type, a: types.Type, b: types.Type
+) -> Lowering:
     """`a if condition else b` for two numbers, never as a branch."""
     kind = typing_context.unify_types(a, b)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         choice = builder.select(*values)
         choice.set_metadata("unpredictable", builder.module.add_metadata([]))
         return choice
@@ -210,12 +236,12 @@ def either(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @primitive
-def sqrt(typing_context: Any, x: Any) -> Any:
+def sqrt(typing_context: TypingContext, x: types.Type) -> Lowering:
     return x(x), lambda context, builder, _, values: _llvm("sqrt")(builder, values[0])
 
 
 @primitive
-def widen(typing_context: Any, x: Any) -> Any:
+def widen(typing_context: TypingContext, x: types.Type) -> Lowering:
     """A pack or a number as a float64 pack."""
     kind = pack_of(types.float64, x)
     return kind(x), lambda context, builder, _, values: convert(
@@ -224,15 +250,20 @@ def widen(typing_context: Any, x: Any) -> Any:
 
 
 @primitive
-def full_like(typing_context: Any, x: Any, value: Any) -> Any:
+def full_like(typing_context: TypingContext, x: types.Type, value: types.Type) -> Lowering:
     return x(x, value), lambda c, builder, _, values: convert(c, builder, values[1], value, x)
 
 
 @primitive
-def lane_bits(typing_context: Any, mask: Any) -> Any:
+def lane_bits(typing_context: TypingContext, mask: types.Type) -> Lowering:
     """An integer whose bit k is the mask's lane k."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.zext(builder.bitcast(values[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
     return types.int64(mask), generate
@@ -244,10 +275,15 @@ def any_of(mask: Pack) -> bool:
 
 
 @primitive
-def largest(typing_context: Any, x: Any) -> Any:
+def largest(typing_context: TypingContext, x: types.Type) -> Lowering:
     """The largest lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         vector = values[0].type
         return call(builder, f"llvm.vector.reduce.fmax.{suffix(vector)}", vector.element, *values)
 
@@ -255,16 +291,49 @@ def largest(typing_context: Any, x: Any) -> Any:
 
 
 @primitive
-def total(typing_context: Any, x: Any) -> Any:
+def total(typing_context: TypingContext, x: types.Type) -> Lowering:
     """The sum of the lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         element, name = values[0].type.element, f"llvm.vector.reduce.fadd.{suffix(values[0].type)}"
         summed = call(builder, name, element, element(-0.0), values[0])
         summed.fastmath.add("reassoc")  # in a tree, not lane after lane
         return summed
 
     return x.dtype(x), generate
+
+
+@primitive
+def transposed(typing_context: TypingContext, rows: types.Type) -> Lowering:
+    """A tuple of eight packs of eight lanes as another, whose pack k holds their lanes k."""
+    # Each round is one instruction a pack: it swaps blocks of 1, 2 and then 4 lanes.
+    rounds = (
+        (((0, 1), (2, 3), (4, 5), (6, 7)), (0, 8, 1, 9, 4, 12, 5, 13), 2),
+        (((0, 2), (1, 3), (4, 6), (5, 7)), (0, 1, 8, 9, 4, 5, 12, 13), 2),
+        (((0, 4), (1, 5), (2, 6), (3, 7)), (0, 1, 2, 3, 8, 9, 10, 11), 4),
+    )
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        packs, order = cgutils.unpack_tuple(builder, values[0]), ir.VectorType(cgutils.int32_t, 8)
+        for pairs, lanes, offset in rounds:
+            packs = [
+                builder.shuffle_vector(packs[a], packs[b], order([k + half for k in lanes]))
+                for a, b in pairs
+                for half in (0, offset)
+            ]
+        return cgutils.pack_array(builder, packs[::2] + packs[1::2])
+
+    return rows(rows), generate
 
 
 @inline

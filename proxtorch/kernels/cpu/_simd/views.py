@@ -1,16 +1,22 @@
 """Views of tensors inside a kernel, and reading and writing them a pack of columns at a time."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
 
 from proxtorch.kernels.cpu._simd.compile import inline
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
+    Lowering,
     call,
     convert,
     declare,
@@ -30,14 +36,14 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 class ViewType(types.Type):
     """A tensor whose rows are contiguous, or `uniform`: read-only, with one value a row."""
 
-    def __init__(self, dtype: Any, ndim: int, uniform: bool) -> None:
+    def __init__(self, dtype: types.Type, ndim: int, uniform: bool) -> None:
         self.dtype, self.ndim, self.uniform = dtype, ndim, uniform
         super().__init__(f"View[{dtype}, {ndim}, {uniform}]")
 
 
 @register_model(ViewType)
 class _ViewModel(models.StructModel):
-    def __init__(self, manager: Any, kind: ViewType) -> None:
+    def __init__(self, manager: DataModelManager, kind: ViewType) -> None:
         sizes = types.UniTuple(types.int64, kind.ndim)
         members = [("data", types.CPointer(kind.dtype)), ("shape", sizes), ("strides", sizes)]
         super().__init__(manager, kind, members)
@@ -56,7 +62,7 @@ class ColumnsType(types.Type):
 
 @register_model(ColumnsType)
 class _ColumnsModel(models.StructModel):
-    def __init__(self, manager: Any, kind: ColumnsType) -> None:
+    def __init__(self, manager: DataModelManager, kind: ColumnsType) -> None:
         super().__init__(manager, kind, [("first", types.int64), ("width", types.int64)])
 
 
@@ -64,7 +70,12 @@ make_attribute_wrapper(ColumnsType, "first", "first")
 
 
 def _constructor(kind: ColumnsType) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return cgutils.make_anonymous_struct(builder, values)
 
     return primitive(lambda _, first, width: (kind(types.int64, types.int64), generate))
@@ -73,10 +84,14 @@ def _constructor(kind: ColumnsType) -> Any:
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
 guarded = _constructor(ColumnsType(True))
 guarded_pair = _constructor(ColumnsType(True, 2 * LANES))
+#: These must lie wholly within the row.
+unguarded = _constructor(ColumnsType(False))
+unguarded_pair = _constructor(ColumnsType(False, 2 * LANES))
 
 #: Several registers' worth, for long formulas that would otherwise wait on each result in turn.
 LONG_LANES = (4 if HAS_WIDE_REGISTERS else 2) * LANES
 guarded_long = _constructor(ColumnsType(True, LONG_LANES))
+unguarded_long = _constructor(ColumnsType(False, LONG_LANES))
 
 
 def _sweeper(lanes: int) -> Any:
@@ -102,7 +117,12 @@ sweep = sweep_pairs if HAS_WIDE_REGISTERS else _sweeper(LANES)
 
 
 def _shift(function: Any, emit: Any) -> None:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         offset = context.cast(builder, values[1], signature.args[1], types.int64)
         first = emit(builder, builder.extract_value(values[0], 0), offset)
         return builder.insert_value(values[0], first, 0)
@@ -115,20 +135,36 @@ _shift(operator.add, ir.IRBuilder.add)
 _shift(operator.sub, ir.IRBuilder.sub)
 
 
-def _indices(builder: Any, at: Any, lanes: int) -> Any:
+@primitive
+def moved(typing_context: TypingContext, at: types.Type, distance: types.Type) -> Lowering:
+    """The same lanes of a row that starts `distance` later, and so also ends that much later."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        ends = cgutils.unpack_tuple(builder, values[0], 2)
+        return cgutils.make_anonymous_struct(builder, [builder.add(x, values[1]) for x in ends])
+
+    return at(at, types.int64), generate
+
+
+def _indices(builder: ir.IRBuilder, at: Any, lanes: int) -> Any:
     first = builder.trunc(builder.extract_value(at, 0), _INT32)
     return builder.add(
         splat(builder, first, lanes), ir.VectorType(_INT32, lanes)(list(range(lanes)))
     )
 
 
-def _within(builder: Any, at: Any, lanes: int) -> Any:
+def _within(builder: ir.IRBuilder, at: Any, lanes: int) -> Any:
     width = builder.trunc(builder.extract_value(at, 1), _INT32)
     return builder.icmp_unsigned("<", _indices(builder, at, lanes), splat(builder, width, lanes))
 
 
 @primitive
-def columns(typing_context: Any, at: Any) -> Any:
+def columns(typing_context: TypingContext, at: types.Type) -> Lowering:
     """The columns' indices, as an int32 pack."""
     return pack_of(types.int32, at)(at), lambda _, builder, __, values: _indices(
         builder, values[0], at.lanes
@@ -136,10 +172,15 @@ def columns(typing_context: Any, at: Any) -> Any:
 
 
 @primitive
-def inside(typing_context: Any, at: Any) -> Any:
+def inside(typing_context: TypingContext, at: types.Type) -> Lowering:
     """Which of the columns exist."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         everywhere = context.get_value_type(signature.return_type)([1] * at.lanes)
         return _within(builder, values[0], at.lanes) if at.guarded else everywhere
 
@@ -154,7 +195,9 @@ def _element(view: Any, index: Any) -> Any:
     return pack_of(view.dtype, kinds[-1]) if isinstance(kinds[-1], ColumnsType) else view.dtype
 
 
-def _locate(context: Any, builder: Any, view: Any, index: Any, kind: Any) -> tuple[Any, Any, Any]:
+def _locate(
+    context: BaseContext, builder: ir.IRBuilder, view: Any, index: Any, kind: Any
+) -> tuple[Any, Any, Any]:
     """The start of the row that `index` picks, and its last entry with that entry's type."""
     several = isinstance(kind, types.BaseTuple)
     kinds = list(kind) if several else [kind]
@@ -166,11 +209,13 @@ def _locate(context: Any, builder: Any, view: Any, index: Any, kind: Any) -> tup
     return builder.gep(builder.extract_value(view, 0), [offset]), entries[-1], kinds[-1]
 
 
-def _pack_pointer(builder: Any, row: Any, at: Any, vector: Any) -> Any:
+def _pack_pointer(builder: ir.IRBuilder, row: Any, at: Any, vector: ir.VectorType) -> Any:
     return builder.bitcast(builder.gep(row, [builder.extract_value(at, 0)]), vector.as_pointer())
 
 
-def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _get(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     row, at, kind = _locate(context, builder, values[0], values[1], signature.args[1])
     if signature.args[0].uniform:
         value = builder.load(row)
@@ -202,13 +247,15 @@ def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(result)
 
 
-def _is_whole(builder: Any, at: Any, lanes: int) -> Any:
+def _is_whole(builder: ir.IRBuilder, at: Any, lanes: int) -> Any:
     first, width = cgutils.unpack_tuple(builder, at, 2)
     fits = builder.icmp_signed("<=", builder.add(first, _INT64(lanes)), width)
     return builder.and_(builder.icmp_signed(">=", first, _INT64(0)), fits)
 
 
-def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _set(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     dtype, source = signature.args[0].dtype, signature.args[2]
     row, at, kind = _locate(context, builder, values[0], values[1], signature.args[1])
     if not isinstance(kind, ColumnsType):
@@ -244,11 +291,16 @@ lower_builtin(operator.setitem, ViewType, types.Any, types.Any)(_set)
 
 
 @primitive
-def part(typing_context: Any, view: Any, index: Any) -> Any:
+def part(typing_context: TypingContext, view: types.Type, index: types.Type) -> Lowering:
     """The view's slice at `index` of its first dimension."""
     kind = ViewType(view.dtype, view.ndim - 1, view.uniform)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         offset = builder.mul(values[1], builder.extract_value(values[0], [2, 0]))
         data = builder.gep(builder.extract_value(values[0], 0), [offset])
         shape, strides = (
@@ -263,11 +315,16 @@ def part(typing_context: Any, view: Any, index: Any) -> Any:
 
 
 @primitive
-def gather(typing_context: Any, view: Any, index: Any) -> Any:
+def gather(typing_context: TypingContext, view: types.Type, index: types.Type) -> Lowering:
     """`view[index]`, where the last entry of `index` is a pack of column numbers."""
     kind = pack_of(view.dtype, index[-1])
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         row, places, _ = _locate(context, builder, values[0], values[1], index)
         pack = context.get_value_type(kind)(ir.Undefined)
         for lane in map(_INT32, range(kind.lanes)):
@@ -278,9 +335,35 @@ def gather(typing_context: Any, view: Any, index: Any) -> Any:
     return kind(view, index), generate
 
 
+@primitive
+def prefetch(typing_context: TypingContext, view: types.Type, index: types.Type) -> Lowering:
+    """Asks for `view[index]` ahead of its use. The index ends with columns, and may lie outside."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        row, at, _ = _locate(context, builder, values[0], values[1], index)
+        first = builder.bitcast(builder.gep(row, [builder.extract_value(at, 0)]), cgutils.voidptr_t)
+        to_read, to_keep_near, as_data = _INT32(0), _INT32(3), _INT32(1)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), first, to_read, to_keep_near, as_data)
+        return context.get_dummy_value()
+
+    return types.none(view, index), generate
+
+
 def _scatterer(adds: bool) -> Any:
-    def definition(typing_context: Any, view: Any, index: Any, values: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    def definition(
+        typing_context: TypingContext, view: types.Type, index: types.Type, values: types.Type
+    ) -> Lowering:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            given: Sequence[ir.Value],
+        ) -> ir.Value:
             row, places, _ = _locate(context, builder, given[0], given[1], index)
             pack = convert(context, builder, given[2], values, pack_of(view.dtype, values))
             for lane in map(_INT32, range(values.lanes)):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from proxtorch._checks import NONNEGATIVE, POSITIVE, Number, check_choice, check_finite
+from proxtorch._checks.arguments import NONNEGATIVE, POSITIVE, Number, check_choice, check_finite
 from proxtorch.models._inputs import check_image
 from proxtorch.models.stereo._continuous.priors import FIRST_PRIORS, ON_DISPARITY, ON_ILLUMINATION
 

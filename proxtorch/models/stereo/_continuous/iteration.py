@@ -5,12 +5,12 @@ whose multiplier takes one Newton step an iteration towards the exact projection
 sorting the pixels.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead, total
+from proxtorch._tensors.batch import lead, total
 from proxtorch.compiler import inside, shift
 from proxtorch.kernels._pointwise import confine, nonzero
 from proxtorch.linops._stencils import gradient, gradient_adjoint
@@ -68,7 +68,9 @@ class Refinement(PrimalDualScheme):
 
     primals = 2
 
-    def __init__(self, data: Linearised, priors: list[Prior], ranges: list[Any]) -> None:
+    def __init__(
+        self, data: Linearised, priors: list[Prior], ranges: list[tuple[float, float]]
+    ) -> None:
         self.data, self.priors = data, priors
         self.ranges = [[data.gain.new_full((1, 1, 1, 1), x) for x in ends] for ends in ranges]
         self.rows = [x.split(1, 1) for x in (data.slope, data.gain, data.level - data.lit)]
@@ -129,8 +131,8 @@ class Refinement(PrimalDualScheme):
 
     def _gap(self, state: State) -> Tensor:
         """The relative duality gap, over the fields within a typical move of these."""
-        (u, v), on_priors, multipliers = state[:2], (state[2:4], state[4:6]), state[-2:]
-        (gain, lit, level, slope), on_data = self.data, torch.cat(state[6:-2], 1)
+        (u, v), (on_priors, on_rows, multipliers) = state[:2], _Duals.of(state[2:])
+        (gain, lit, level, slope), on_data = self.data, torch.cat(on_rows, 1)
         energy = self.energy(state)
         gap = energy - total(on_data * (gain * v + lit - level + slope * u))
         gap = gap + total(slope[:, -1:] * on_data[:, -1:].square()) / 2
@@ -156,15 +158,15 @@ class Refinement(PrimalDualScheme):
     def least_residual(self, previous: State, state: State) -> Tensor:
         """The step's length in the method's own metric, relative to a typical move."""
         sizes = (_U_MOVES * self.data.slope.abs() + _V_MOVES * self.data.gain.abs()).split(1, 1)
-        metric: list[Any] = [1 / tau for tau in self.taus]
+        metric: list[Tensor | float] = [1 / tau for tau in self.taus]
         metric += [*[1 / _U_SIGMA] * 2, *[1 / _V_SIGMA] * 2, *sizes]
         parts = zip(previous, state, metric, strict=False)
         moved = torch.stack([total((new - old).square() * w) for old, new, w in parts]).sum(0)
         return (moved / total(_U_MOVES**2 / self.taus[0] + _V_MOVES**2 / self.taus[1])).sqrt()
 
     def energy(self, state: State) -> Tensor:
-        gain, lit, level, slope = self.data
-        misfits = (gain * state[1] + lit - level + slope * state[0]).abs()
+        (gain, lit, level, slope), (u, v) = self.data, state[:2]
+        misfits = (gain * v + lit - level + slope * u).abs()
         weight, pull = slope[:, -1:], misfits[:, -1:]
         inner = pull.minimum(weight)
         energy = total(misfits) - total(inner - inner.square() / (2 * nonzero(weight)))

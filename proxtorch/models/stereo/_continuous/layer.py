@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from proxtorch._batch import lead
-from proxtorch._checks import NONNEGATIVE, Number, check_choice, check_count
-from proxtorch._context import is_readable, working_dtype
-from proxtorch._library import one_operation
+from proxtorch._checks.arguments import NONNEGATIVE, Number, check_choice, check_count
+from proxtorch._library.operation import one_operation
+from proxtorch._runtime.context import is_readable, working_dtype
+from proxtorch._tensors.batch import lead
 from proxtorch.functional._divergences import check_kind
 from proxtorch.functional._operator import as_per_sample
 from proxtorch.kernels._pointwise import confine
@@ -57,7 +57,7 @@ MATCHER: dict[str, Any] = {"lam": 0.03, "iterations": 50, "pipeline": "flat"}
 class ContinuousDisparityResult(DisparityResult):
     """`iterations` and `history` span all linearisations; the other diagnostics are the last's.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> result = proxtorch.ContinuousDisparity(7, iterations=5).solve(left, 0.8 * right)
@@ -103,7 +103,7 @@ class ContinuousDisparity(Solver):
         learn: Which weights are trainable: `lam`, `beta`, `anchor`, a penalty such as `"tv"`, or a
             given bound such as `"tv_bound"`.
 
-    Example:
+    Examples:
         >>> left = torch.rand(1, 3, 24, 48)
         >>> right = left.roll(-3, dims=3)
         >>> proxtorch.ContinuousDisparity(7, iterations=5)(left, right).median().round()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from proxtorch import terms as T
-from proxtorch._batch import per_sample
-from proxtorch._checks import FINITE, Number
+from proxtorch._checks.arguments import FINITE, Number
+from proxtorch._tensors.batch import per_sample
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import LinearOperator, Stack
 from proxtorch.linops._base import Shape

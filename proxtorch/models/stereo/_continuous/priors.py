@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from proxtorch import terms as T
-from proxtorch._batch import is_per_sample, lead, total
-from proxtorch._checks import NONNEGATIVE
-from proxtorch._context import is_readable
+from proxtorch._checks.arguments import NONNEGATIVE
+from proxtorch._runtime.context import is_readable
+from proxtorch._tensors.batch import is_per_sample, lead, total
 from proxtorch.functional._groups import norm
 from proxtorch.kernels._pointwise import nonzero
 from proxtorch.linops import (

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._checks import Number, Range, check_choice
-from proxtorch._context import widened
-from proxtorch._gate import gathered, is_distributed, is_freed
-from proxtorch._learned_numbers import widen_stored
-from proxtorch._placeholders import Placeholder, Schedule
+from proxtorch._checks.arguments import Number, Range, check_choice
+from proxtorch._runtime.context import widened
+from proxtorch._runtime.gate import gathered, is_distributed, is_freed
+from proxtorch._weights.learned_numbers import widen_stored
+from proxtorch._weights.placeholders import Placeholder, Schedule
 
 _SINGLE = torch.finfo(torch.float32)
 

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 from torch import nn
 
-from proxtorch._weights import Weighted
+from proxtorch._weights.weighted import Weighted
 
 T = TypeVar("T")
 

@@ -2,14 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from proxtorch._context import is_symbol, is_transformed
+from proxtorch._runtime.context import is_symbol, is_transformed
 
 Gradient = TypeVar("Gradient", bound=Tensor | None)
+
+
+class Context(Protocol):
+    """What autograd gives a Function, which may keep attributes of its own there."""
+
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+    def __getattr__(self, name: str) -> Any: ...
+    def __setattr__(self, name: str, value: object) -> None: ...
 
 
 def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor) -> Tensor:
@@ -68,12 +79,12 @@ def _also_kept_here(tracked: bool) -> Iterator[None]:
 
 class _Refuse(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, reason: str, gradient: Tensor, *sources: Tensor) -> Tensor:
+    def forward(ctx: Context, reason: str, gradient: Tensor, *sources: Tensor) -> Tensor:
         ctx.reason = reason
         return gradient.clone()
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
+    def backward(ctx: Context, *grads: Tensor) -> NoReturn:
         raise RuntimeError(ctx.reason)
 
 

@@ -9,7 +9,7 @@ _NOT_THE_USERS = "proxtorch", "unrolled", "torch"
 class ConvergenceWarning(UserWarning):
     """A solver, or the linear solve behind its gradient, stopped short of its tolerance.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always")

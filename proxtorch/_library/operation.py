@@ -15,9 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from proxtorch._backend import backend, current_backend
-from proxtorch._context import shapes_only, wants_shapes_only
-from proxtorch._structure import (
+from proxtorch._library.structure import (
     Structure,
     code_in,
     has_setting,
@@ -25,7 +23,10 @@ from proxtorch._structure import (
     put_together,
     take_apart,
 )
-from proxtorch._tapes import Tape, blank_ticket, can_keep, keep, redeem
+from proxtorch._library.tapes import Tape, blank_ticket, can_keep, keep, redeem
+from proxtorch._runtime.backend import backend, current_backend
+from proxtorch._runtime.context import shapes_only, wants_shapes_only
+from proxtorch._tensors.autodiff import Context
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -80,8 +81,8 @@ def compiled(function: Any, args: Any, kwargs: Any) -> Any:
 
 def _exported(function: Callable[..., T], args: Any, kwargs: Any) -> tuple[T] | None:
     """The result of one node that describes the whole call, or None to record plain PyTorch."""
-    from proxtorch._description import Undescribable
-    from proxtorch._export import can_export, export_call
+    from proxtorch._library.export import can_export, export_call
+    from proxtorch._weights.description import Undescribable
 
     is_plain = current_backend() == "torch" or torch.onnx.is_in_onnx_export()
     if is_plain or wants_shapes_only() or not can_export(function.__name__):
@@ -174,7 +175,7 @@ def _register(function: Any, arguments: Structure, tracked: tuple[bool, ...]) ->
 def _known(key: str) -> _Call:
     """A key in JSON comes from an exported program, and says all there is to know of its call."""
     if key not in _calls and key.startswith("{"):
-        from proxtorch._export import run_exported, tensor_count
+        from proxtorch._library.export import run_exported, tensor_count
 
         places = [torch.empty(0, device="meta")] * tensor_count(key)
         _calls[key] = _Call(run_exported, take_apart(((key, *places), {}), []))
@@ -271,7 +272,7 @@ def _pull_back_shapes(
     return [x.new_empty(x.shape) for x, is_needed in zip(tensors, needed, strict=True) if is_needed]
 
 
-def _setup_context(ctx: Any, inputs: tuple[str, list[Tensor]], output: list[Tensor]) -> None:
+def _setup_context(ctx: Context, inputs: tuple[str, list[Tensor]], output: list[Tensor]) -> None:
     ctx.key, tensors = inputs
     ctx.needed, ctx.floating = [x.requires_grad for x in tensors], [*map(_has_gradient, output)]
     call = _calls[ctx.key]
@@ -279,7 +280,7 @@ def _setup_context(ctx: Any, inputs: tuple[str, list[Tensor]], output: list[Tens
     ctx.save_for_backward(*tensors, *(output if call.is_operator else tickets))
 
 
-def _backward(ctx: Any, grads: list[Tensor]) -> tuple[None, list[Tensor | None]]:
+def _backward(ctx: Context, grads: list[Tensor]) -> tuple[None, list[Tensor | None]]:
     saved, count = list(ctx.saved_tensors), len(ctx.needed)
     grads = [grad for grad, is_floating in zip(grads, ctx.floating, strict=True) if is_floating]
     pull_back = _operator("pull_back", _looks(ctx.key))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Real
 
-from proxtorch._checks import POSITIVE, check_count
+from proxtorch._checks.arguments import POSITIVE, check_count
 
 #: The solvers' calls have arguments of these names.
 _RESERVED = "self", "z", "start", "init", "history", "callback"
@@ -18,7 +18,7 @@ class Input:
     Args:
         name: That of the keyword argument.
 
-    Example:
+    Examples:
         >>> fit = terms.SquaredError(terms.INPUT) @ linops.Diagonal(terms.Input("mask"))
         >>> layer = solvers.CondatVu(fit + terms.L1(0.1) @ linops.Differences(), iterations=20)
         >>> layer(torch.rand(2, 1, 8, 8), mask=torch.rand(2, 1, 8, 8) > 0.5).shape
@@ -47,7 +47,7 @@ class Schedule:
         last: Its value from step number `steps` on, which is positive.
         steps: By default the solver's `iterations`, or 20 in a run to a tolerance.
 
-    Example:
+    Examples:
         >>> objective = terms.SquaredError(terms.INPUT) + terms.L1(solvers.Schedule(1.0, 0.25))
         >>> solvers.ForwardBackward(objective, iterations=5)(torch.ones(1, 2))
         tensor([[0.7500, 0.7500]])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch._C import DispatchKey, DispatchKeySet
 
-from proxtorch._context import has_tangent, is_forward_mode, is_tracing, is_transformed
+from proxtorch._runtime.context import has_tangent, is_forward_mode, is_tracing, is_transformed
 
 
 def _bits(*names: str) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from proxtorch._context import is_readable
+from proxtorch._runtime.context import is_readable
 
 # Asking the system costs more than small work does.
 _SURELY_FITS = 1 << 26

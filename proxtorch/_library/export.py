@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from proxtorch._description import Builder, Describer, built_in_kinds
+from proxtorch._weights.description import Builder, Describer, built_in_kinds
 
 _VERSION = 1
 _METHODS = ("forward", "solve")

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from proxtorch._checks import check_choice
+from proxtorch._checks.arguments import check_choice
 
 
 class _Choice(threading.local):
@@ -27,7 +27,7 @@ def backend(name: str) -> Iterator[None]:
     Args:
         name: `"auto"`, `"fused"` or `"torch"`.
 
-    Example:
+    Examples:
         >>> with proxtorch.backend("torch"):
         ...     F.prox_l1(torch.tensor([2.0]), 0.5)
         tensor([1.5000])

@@ -8,8 +8,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
-from proxtorch._context import is_readable, is_symbol
-from proxtorch._gate import is_distributed, is_freed
+from proxtorch._runtime.context import is_readable, is_symbol
+from proxtorch._runtime.gate import is_distributed, is_freed
 
 Number = float | Tensor
 

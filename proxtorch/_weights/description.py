@@ -16,8 +16,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from proxtorch._placeholders import Input, Schedule
-from proxtorch._weights import Weighted
+from proxtorch._weights.placeholders import Input, Schedule
+from proxtorch._weights.weighted import Weighted
 
 Json = dict[str, Any]
 Kinds = Mapping[str, type]

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from proxtorch._attributes import attributes
+from proxtorch._library.attributes import attributes
 
 #: Nested tuples of constants, with a tensor's position in a list in its place.
 Structure = tuple[Any, ...]

@@ -1,0 +1,1 @@
+"""Layers as single `torch.library` operators, for `torch.compile` and `torch.export`."""

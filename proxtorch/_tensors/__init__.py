@@ -1,0 +1,1 @@
+"""Helpers on tensors: per-sample values, decompositions and derivatives."""

@@ -1,0 +1,1 @@
+"""A module's named weights, and how they are stored."""
