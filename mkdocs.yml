@@ -24,7 +24,11 @@ markdown_extensions:
   - pymdownx.highlight
   - toc:
       permalink: true
-exclude_docs: pictures/draw.py
+extra_css: [wide.css]
+hooks: [docs/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__
 validation:
   anchors: warn
   omitted_files: warn

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import torch
 from _options import DEVICE
 from skimage import data
@@ -62,3 +63,8 @@ def shaded_discs(size: int = 256) -> tuple[Tensor, Tensor]:
 def gaussian_kernel(size: int, deviation: float) -> Tensor:
     line = (-((torch.arange(size) - size // 2) / deviation).square() / 2).exp()
     return torch.outer(line, line) / line.sum() ** 2
+
+
+def shake_kernel(number: int) -> Tensor:
+    """One of Levin and others' measured camera shakes."""
+    return torch.tensor(np.load(folder("levin") / f"{number}.npy"), dtype=torch.float32)

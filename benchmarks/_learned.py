@@ -14,7 +14,7 @@ from _images import folder
 from _options import DEVICE
 from torch import Tensor, nn
 
-from proxtorch._checks import Number
+from proxtorch._checks.arguments import Number
 from unrolled import LearnedMumfordShah, LearnedNLTV
 from unrolled._networks.inputs import checked_noise
 from unrolled._prior.denoising import denoised

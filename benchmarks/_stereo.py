@@ -28,6 +28,7 @@ THIRD_VERSION = {"motorcycle": (1, 63), "piano": (1, 63), "shelves": (1, 59), "j
 ROAD = {"kitti": (256, 127)}
 TRAINING = dict.fromkeys(("art", "dolls", "aloe", "baby1", "cloth1", "wood1"), (3, 79))
 TRAINING |= dict.fromkeys(("laundry", "monopoly", "flowerpots", "lampshade1", "bowling2"), (3, 79))
+TRAINING |= dict.fromkeys(("midd1", "baby3"), (3, 79))
 TRAINING |= {"artl": (1, 63), "playtable": (1, 72)}
 
 

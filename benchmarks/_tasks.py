@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from _images import folder, gaussian_kernel, with_noise
+from _images import gaussian_kernel, shake_kernel, with_noise
 from _options import DEVICE
 from torch import Tensor, nn
 
@@ -49,4 +48,4 @@ def restorations(size: tuple[int, ...], shakes: list[int]) -> dict[str, Task]:
 
 
 def _shake(number: int) -> L.Convolution:
-    return L.Convolution(torch.tensor(np.load(folder("levin") / f"{number}.npy")).float())
+    return L.Convolution(shake_kernel(number))

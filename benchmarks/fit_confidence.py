@@ -1,33 +1,69 @@
-"""Fits the weights of the stereo confidence's clues, by logistic regression on training scenes."""
+"""Fits the network of the stereo confidence on training scenes, and prints its weights."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
 
 import torch
-from _stereo import TRAINING, scene, seen_truth
+from _images import folder
+from _stereo import TRAINING, Scene, scene, seen_truth
+from render_scenes import render
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from proxtorch import Disparity
+from proxtorch.io import read_disparity, read_image
+from proxtorch.models.stereo import _confidence, visibility
 
-EVERY = 7
+UNITS, STEPS, BATCH, DECAY, RENDERED = 8, 8000, 2048, 1e-4, 12
+#: The scenes with sub-pixel truth count this many times, as they are few.
+REPEATS = {"artl": 3, "playtable": 3}
+
+
+def rendered(number: int) -> Scene:
+    """These have what the photographed scenes lack: walls with no texture at all."""
+    with TemporaryDirectory() as name:
+        render(number, Path(name), sorted(folder("bsds-train").glob("*.jpg")))
+        left, right = (read_image(Path(name, f"{side}.png"))[None] for side in ("left", "right"))
+        truth = read_disparity(Path(name, "disp_left.pfm"))[None]
+    return Scene(left, right, truth.where(visibility(truth), torch.nan), int(truth.max()) + 4)
 
 
 @torch.no_grad()
-def examples(name: str) -> Tensor:
-    """A row for each of some pixels: its clues, and 1 if it is right to within half a pixel."""
-    (left, right, _, largest), truth = scene(name), seen_truth(name)
-    layer = Disparity(largest)
-    found = layer._estimate(left, {1.0: right}, None, layer.labelling)
-    is_right = ((found.disparity - truth).abs() <= 0.5).to(truth)
-    return torch.stack([x[truth.isfinite()][::EVERY] for x in (*found.evidence(), is_right)], 1)
+def examples(left: Tensor, right: Tensor, truth: Tensor, largest: int) -> Tensor:
+    """A row for each known pixel: its clues, and 1 if it is right to within half a pixel."""
+    with mock.patch.object(_confidence, "log_odds", wraps=_confidence.log_odds) as network:
+        found = Disparity(largest).solve(left, right).x
+    is_right = ((found - truth).abs() <= 0.5).movedim(1, 3)
+    return torch.cat([network.call_args.args[0], is_right], 3)[truth[:, 0].isfinite()]
+
+
+def fitted(clues: Tensor, is_right: Tensor) -> tuple[Tensor, Tensor]:
+    centre = clues.mean(0)
+    hidden = (0.2 * torch.randn(UNITS, len(centre) + 1)).requires_grad_()
+    output = torch.zeros(UNITS + 1, requires_grad=True)
+    optimizer = torch.optim.Adam([hidden, output], 0.02, weight_decay=DECAY)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for _ in range(STEPS):
+        some = torch.randint(len(clues), (BATCH,))
+        optimizer.zero_grad()
+        odds = _confidence.log_odds(clues[some] - centre, hidden, output)
+        binary_cross_entropy_with_logits(odds, is_right[some]).backward()
+        optimizer.step()
+        schedule.step()
+    hidden = hidden.detach().round(decimals=2)
+    hidden[:, -1] -= hidden[:, :-1] @ centre
+    return hidden, output.detach()
+
+
+def rounded(values: Tensor) -> tuple[float, ...]:
+    return tuple(round(x, 2) + 0.0 for x in values.tolist())
 
 
 if __name__ == "__main__":
-    rows = torch.cat([examples(name) for name in TRAINING]).double()
-    clues, is_right, weights = rows[:, :-1], rows[:, -1], torch.zeros_like(rows[0, :-1])
-    for _ in range(12):  # Newton's method
-        chance = (clues @ weights).sigmoid()
-        weights += torch.linalg.solve(
-            (clues.T * chance * (1 - chance)) @ clues, clues.T @ (is_right - chance)
-        )
-    wrong = 1 - is_right[(clues @ weights).argsort()]
-    print(tuple(round(x, 2) for x in weights.tolist()))
-    share = wrong[: len(wrong) // 5].sum() / wrong.sum()
-    print(f"the least confident fifth has {share:.0%} of the errors")
+    names = [name for name in TRAINING for _ in range(REPEATS.get(name, 1))]
+    real = [scene(name)._replace(truth=seen_truth(name)) for name in names]
+    rows = torch.cat([examples(*each) for each in (*real, *map(rendered, range(RENDERED)))])
+    torch.manual_seed(0)
+    hidden, output = fitted(rows[:, :-1], rows[:, -1])
+    print(f"_HIDDEN = {tuple(map(rounded, hidden))}\n_OUTPUT = {rounded(output)}")

@@ -62,7 +62,7 @@ def stubbed() -> Iterator[Launches]:
         mock.patch("proxtorch.compiler._trial._fault", return_value=None),
         mock.patch("triton.JITFunction.warmup", return_value=defaultdict(lambda: launches.stub)),
         # No kernel fills its results, and on a GPU no step looks at a value.
-        mock.patch("proxtorch._checks.is_readable", return_value=False),
+        mock.patch("proxtorch._checks.arguments.is_readable", return_value=False),
     ):
         yield launches
 

@@ -63,7 +63,7 @@ def bandwidth() -> None:
         rivals = {k: partial(make(iterations=k), *inputs, **given) for k in (2, 42)}
         source, target = torch.ones(2, size // 8)
         rivals["copy"] = lambda a=source, b=target: [b.copy_(a) for _ in range(10)]
-        few, many, copies = median_seconds(rivals, 3).values()
+        few, many, copies = median_seconds(rivals, 7).values()
         step, copy = (many - few) / 40, copies / 10
         shape = "×".join(map(str, inputs[0].shape[1:]))
         cells = f"{size / 1e6:.0f}", f"{1e3 * step:.1f}", f"{1e3 * copy:.1f}", f"{step / copy:.1f}×"

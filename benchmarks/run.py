@@ -11,7 +11,7 @@ HERE = Path(__file__).parent
 if __name__ == "__main__":
     names = sorted(path.stem for path in HERE.glob("[!_]*.py"))
     flags, failed = ["--device", OPTIONS.device, *["--write"] * OPTIONS.write], []
-    for name in chosen([name for name in names if not name.startswith(("fit_", "run"))]):
+    for name in chosen([name for name in names if not name.startswith(("fit_", "render_", "run"))]):
         if subprocess.run([sys.executable, HERE / f"{name}.py", *flags]).returncode:
             failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

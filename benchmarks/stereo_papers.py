@@ -54,7 +54,8 @@ def splittings() -> None:
         ("minimal, on p, fused (the default)", "minimal", False, "auto"),
     ]:
         row, options = [name], {"splitting": splitting, "on_levels": on_levels}
-        MultiLabel(lam, iterations=1, **options).solve(cost)  # compiles
+        with proxtorch.backend(backend):
+            MultiLabel(lam, iterations=100, **options).solve(cost)  # compiles
         for steps in (100, 400):
             with proxtorch.backend(backend):
                 result, seconds = timed(

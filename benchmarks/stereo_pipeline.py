@@ -17,6 +17,7 @@ from torch.nn.functional import interpolate
 
 from proxtorch import Disparity, MultiLabel
 from proxtorch.metrics import bad_pixels
+from proxtorch.models.stereo import CensusCost, DisparityResult, cost_volume
 from unrolled import load
 
 
@@ -27,6 +28,7 @@ def rivals() -> dict[str, Callable[[Tensor, Tensor, int], Tensor]]:
         "`Disparity`": lambda left, right, largest: Disparity(largest)(left, right),
         'the shipped `"stereo"`': load("stereo"),
         "the same with the labelling removed": with_steps(load("stereo"), 0),
+        'the shipped `"stereo-v1"`': load("stereo-v1"),
     }
 
 
@@ -57,18 +59,20 @@ def accuracy() -> None:
 
 @torch.no_grad()
 def confidence() -> None:
-    def dropped(name: str) -> float:
+    def dropped(solve: Callable[..., DisparityResult], name: str) -> float:
         (left, right, _, largest), truth = scene(name), seen_truth(name)
-        result, known = Disparity(largest).solve(left, right), truth.isfinite()
+        result, known = solve(left, right, largest), truth.isfinite()
         wrong = ((result.x - truth).abs() > 0.5)[known][result.confidence[known].argsort()]
         return 100 * (wrong[: len(wrong) // 5].sum() / wrong.sum()).item()
 
-    shares = [dropped(name) for name in THIRD_VERSION]
-    row = [
-        "errors in the least confident fifth, %",
-        *(f"{x:.0f}" for x in (*shares, fmean(shares))),
-    ]
-    publish("stereo-confidence", ["", *THIRD_VERSION, "mean"], [row])
+    solvers = {
+        "`Disparity`": lambda left, right, largest: Disparity(largest).solve(left, right),
+        '`"stereo"`': load("stereo").solve,
+    }
+    shares = {key: [dropped(solve, x) for x in THIRD_VERSION] for key, solve in solvers.items()}
+    rows = ([key, *(f"{x:.0f}" for x in (*own, fmean(own)))] for key, own in shares.items())
+    header = ["errors in the least confident fifth, %", *THIRD_VERSION, "mean"]
+    publish("stereo-confidence", header, rows)
 
 
 def match_enlarged(factor: int) -> Tensor:
@@ -114,6 +118,18 @@ def speed() -> None:
     )
 
 
+def labelling_step() -> None:
+    cost = cost_volume(*scene("teddy")[:2], range(60), CensusCost())
+    rivals = {k: partial(MultiLabel(0.1, "linear", iterations=k), cost) for k in (2, 22)}
+    target = torch.empty_like(cost)
+    rivals |= {"copies": lambda: [target.copy_(cost) for _ in range(10)]}
+    few, many, copies = median_seconds(rivals, 9).values()
+    step = (many - few) / 20
+    header = ["a step of the linear labelling, ms", "a `copy_` of the volume, ms", "ratio"]
+    row = f"{1e3 * step:.1f}", f"{100 * copies:.1f}", f"{10 * step / copies:.1f}"
+    publish("labelling-step", header, [row])
+
+
 def memory() -> None:
     volume = 60 * scene("teddy").truth.nbytes
     names = ("potts", "linear", "both", "`Disparity`")
@@ -126,4 +142,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(full_size, third_version, accuracy, confidence, speed, memory)
+    run_parts(full_size, third_version, accuracy, confidence, speed, labelling_step, memory)

@@ -1,4 +1,4 @@
-"""`TotalVariation` against scikit-image and deepinv, at equal accuracy in value and in gradient.
+"""`TotalVariation` against other libraries, at equal accuracy in value and in gradient.
 
 Each rival runs the fewest steps that reach the accuracy, with its own stopping test turned off.
 """
@@ -6,13 +6,17 @@ Each rival runs the fewest steps that reach the accuracy, with its own stopping 
 from collections.abc import Callable
 from functools import partial
 
+import cvxpy as cp
 import torch
 from _images import photograph, with_noise
 from _memory import peak_megabytes
 from _options import run_parts
 from _tables import publish
 from _timing import median_seconds
+from cvxpylayers.torch import CvxpyLayer
 from deepinv.models import TVDenoiser
+from pyproximal import TV
+from scipy import sparse
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
@@ -35,6 +39,21 @@ def deepinv(z: Tensor, lam: Tensor, steps: int) -> Tensor:
 def scikit_image(z: Tensor, lam: Tensor, steps: int) -> Tensor:
     u = denoise_tv_chambolle(z[0, 0].cpu().numpy(), lam.item(), eps=0, max_num_iter=steps)
     return torch.from_numpy(u).to(z)
+
+
+def pyproximal(z: Tensor, lam: Tensor, steps: int) -> Tensor:
+    term = TV(z.shape[2:], lam.item(), niter=steps, rtol=0)
+    return torch.from_numpy(term.prox(z.cpu().numpy().ravel(), 1.0)).to(z).view_as(z)
+
+
+def cvxpylayers(side: int) -> Denoiser:
+    """It runs to its solver's own tolerance. Stating the problem is not timed."""
+    u, z, lam = cp.Variable((side, side)), cp.Parameter((side, side)), cp.Parameter(nonneg=True)
+    line = sparse.diags([[-1.0] * (side - 1) + [0.0], [1.0] * (side - 1)], [0, 1])
+    jumps = cp.vstack([cp.vec(x, order="C") for x in (line @ u, u @ line.T)])
+    energy = cp.sum_squares(u - z) / 2 + lam * cp.sum(cp.norm(jumps, 2, axis=0))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(energy)), [z, lam], [u])
+    return lambda z, lam, _: layer(z[0, 0].cpu().double(), lam.cpu().double())[0].to(z).view_as(z)
 
 
 def gradients(denoiser: Denoiser, steps: int | None, z: Tensor = NOISY) -> tuple[Tensor, ...]:
@@ -62,11 +81,12 @@ def values() -> None:
     def error(denoiser: Denoiser, steps: int | None) -> float:
         return (denoiser(NOISY, LAM, steps) - exact).square().mean().sqrt().item()
 
-    rivals = {"scikit-image": scikit_image, "deepinv": deepinv, "proxtorch": ours}
+    rivals = {"scikit-image": scikit_image, "deepinv": deepinv, "pyproximal": pyproximal}
+    rivals["proxtorch"] = ours
     runs = {name: (f, fewest_steps(partial(error, f), 1e-3)) for name, f in rivals.items()}
     runs["proxtorch, default `tol`"] = ours, None
     times = median_seconds({n: partial(f, NOISY, LAM, steps) for n, (f, steps) in runs.items()}, 5)
-    peer = min(times["scikit-image"], times["deepinv"])
+    peer = min(t for name, t in times.items() if not name.startswith("proxtorch"))
     publish(
         "tv-values",
         ["", "steps", "RMS error", "ms", "speed-up"],
@@ -110,5 +130,22 @@ def training() -> None:
     )
 
 
+def cone_solver() -> None:
+    z = NOISY[..., 100:164, 200:264]
+    exact = TotalVariation(LAM, tol=1e-8)(z.double()), *gradients(ours, 3000, z.double())
+    rivals = {"cvxpylayers": cvxpylayers(64), "proxtorch, implicit at default `tol`": ours}
+    times = median_seconds({n: partial(gradients, f, None, z) for n, f in rivals.items()}, 3)
+    rows = []
+    for name, denoiser in rivals.items():
+        error = (denoiser(z, LAM, None) - exact[0]).square().mean().sqrt()
+        pairs = zip(gradients(denoiser, None, z), exact[1:], strict=True)
+        shares = (f"{(found - true).norm() / true.norm():.1%}" for found, true in pairs)
+        pace = f"{1e3 * times[name]:.0f}", f"{times['cvxpylayers'] / times[name]:.0f}×"
+        rows.append([name, f"{error:.1e}", *shares, *pace])
+    publish(
+        "tv-cone-solver", ["", "RMS error", "error in ∂z", "error in ∂λ", "ms", "speed-up"], rows
+    )
+
+
 if __name__ == "__main__":
-    run_parts(values, training)
+    run_parts(values, training, cone_solver)
