@@ -42,3 +42,10 @@ def band_at(bands: Bands, phase: int, job: int) -> tuple[int, int, int]:
     position, k = divmod(job, band_count(bands, phase))
     start = (2 * k + phase) * bands.size
     return position, start, min(start + bands.size, bands.pixels)
+
+
+@inline
+def reached_from(bands: Bands, start: int) -> tuple[int, int]:
+    """The pixels that the band at `start` may touch. Those of one phase tile the image."""
+    first, is_last = start - bands.size // 2, start + 2 * bands.size >= bands.pixels
+    return first * (start > bands.size), bands.pixels if is_last else first + 2 * bands.size

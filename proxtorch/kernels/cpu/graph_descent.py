@@ -5,20 +5,51 @@ from typing import NamedTuple
 from torch import Tensor
 
 from proxtorch.compiler import Pool
-from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count
+from proxtorch.kernels.cpu._bands import PHASES, band_at, band_count, reached_from
 from proxtorch.kernels.cpu._layout import as_rows
-from proxtorch.kernels.cpu._simd import Fixed, Kernel, Prepared, View, part, share, task_count
+from proxtorch.kernels.cpu._simd import (
+    Columns,
+    Fixed,
+    Kernel,
+    Prepared,
+    View,
+    columns,
+    full_like,
+    inline,
+    lane,
+    part,
+    share,
+    task_count,
+    unguarded_of,
+    where,
+)
 from proxtorch.kernels.cpu._windows import Graph, prepare_graph, run_from
 
-# Planes that are a multiple of 4 kB apart make each load wait for a store to another.
-_SKEW = 272
+
+class _Cells(NamedTuple):
+    """A pixel's cell has what it sends as a far end in a few channels, and then what it receives.
+
+    So an edge costs one load and one store of a short pack, for both ends and all those channels.
+    """
+
+    #: (F, B, groups of channels, padded pixels · lanes).
+    values: View
+    lanes: Fixed
 
 
 class _Ends(NamedTuple):
-    """(F, B, C, pixels): what the edges' own ends hold, and padded, what their far ends do."""
+    """(F, B, C, pixels): what the edges' own ends hold, and what their far ends do."""
 
     own: View
     far: View
+
+
+class _Group(NamedTuple):
+    """The channels of one feature and sample that share cells."""
+
+    cells: View
+    lanes: Fixed
+    first: int
 
 
 class Edges:
@@ -28,30 +59,103 @@ class Edges:
         graph = prepare_graph(neighbours, len(image), by_pixel=True)
         self._graph, self._lines = Prepared(graph), graph.lines
         self._weights = as_rows(weights.flatten(2).mT, (len(image), -1, -1))
+        self._count = Fixed(weights.shape[1])
         self._tasks, self._pool = task_count(image.numel() * weights.shape[1]), Pool()
 
     def exchange(self, sent: Tensor) -> Tensor:
-        received, given = self._pool.empty(sent.shape, sent.dtype, sent.device), self._ends(sent)
-        sums = self._pool.empty((given.far.numel() + _SKEW,), sent.dtype, sent.device)
-        sums = sums[_SKEW:].view(given.far.shape).zero_()
-        taken, count = _Ends(received[0], sums), Fixed(self._weights.shape[2])
+        received = self._pool.empty(sent.shape, sent.dtype, sent.device)
+        planes = _Ends(*sent.detach()), self._new_cells(sent), _Ends(*received)
         for phase in PHASES:
-            _exchange(self._tasks, phase, self._graph, self._weights, given, taken, count)
-        self._lines.split(received[1]).copy_(self._lines.without_padding(sums))
+            _exchange(self._tasks, phase, self._graph, self._weights, self._count, *planes)
         return received
 
     def weight_gradient(self, sent: Tensor, pulled: Tensor) -> Tensor:
         out = self._pool.empty(self._weights.shape, sent.dtype, sent.device).zero_()
-        _pull_weights(self._tasks, self._graph, self._ends(sent), self._ends(pulled), out)
+        _pull_weights(self._tasks, self._graph, self._padded(sent), self._padded(pulled), out)
         return out.mT
 
-    def _ends(self, planes: Tensor) -> _Ends:
+    def _new_cells(self, planes: Tensor) -> _Cells:
+        _, features, batch, channels, pixels = self._lines.padded(planes.shape)
+        together = channels if channels <= 2 else 4
+        shape = features, batch, -(channels // -together), 2 * together * pixels
+        return _Cells(self._pool.empty(shape, planes.dtype, planes.device), Fixed(2 * together))
+
+    def _padded(self, planes: Tensor) -> _Ends:
+        """Only the far ends are."""
         own, far = planes.detach()
         if self._lines.pitch == self._lines.width:
             return _Ends(own, far)
         padded = self._pool.empty(self._lines.padded(far.shape), far.dtype, far.device)
         self._lines.without_padding(padded).copy_(self._lines.split(far))
         return _Ends(own, padded)
+
+
+@inline
+def _cell(group: _Group, pixel: int) -> Columns:
+    return unguarded_of(pixel * group.lanes.value, 0, group.lanes)
+
+
+@inline
+def _channel(group: _Group, planes: View, k: int) -> View:
+    """A group that is not full repeats the last channel."""
+    return part(planes, min(group.first + k, planes.shape[0] - 1))
+
+
+@inline
+def _fill(graph: Graph, group: _Group, sent: View, start: int, stop: int) -> None:
+    half = group.lanes.value // 2
+    while start < stop:
+        end, padding = run_from(graph.lines, start, stop)
+        for n in range(start, end):
+            for k in range(half):
+                place = 2 * half * (n + padding) + k
+                group.cells[place], group.cells[place + half] = _channel(group, sent, k)[n], 0
+        start = end
+
+
+@inline
+def _empty(graph: Graph, group: _Group, received: View, start: int, stop: int) -> None:
+    half = group.lanes.value // 2
+    while start < stop:
+        end, padding = run_from(graph.lines, start, stop)
+        for k in range(half):
+            channel = _channel(group, received, k)
+            for n in range(start, end):
+                channel[n] = group.cells[2 * half * (n + padding) + half + k]
+        start = end
+
+
+@inline
+def _trade(
+    graph: Graph,
+    b: int,
+    weights: View,
+    count: Fixed,
+    group: _Group,
+    own: tuple[View, View],
+    start: int,
+    stop: int,
+) -> None:
+    (sent, received), half, cells = own, group.lanes.value // 2, group.cells
+    while start < stop:
+        end, padding = run_from(graph.lines, start, stop)
+        for n in range(start, end):
+            offsets, strengths = part(part(graph.offsets, b), n), part(part(weights, b), n)
+            given = taken = other = full_like(cells[_cell(group, 0)], 0)
+            for k in range(half):
+                given = where(
+                    columns(_cell(group, 0)) == half + k,
+                    full_like(given, _channel(group, sent, k)[n]),
+                    given,
+                )
+            for k in range(count.value):
+                at, weight = _cell(group, n + padding + offsets[k]), strengths[k]
+                cell = cells[at]
+                taken, other = other, taken + weight * cell  # Two sums, so that neither waits.
+                cells[at] = cell + weight * given
+            for k in range(half):
+                _channel(group, received, k)[n] = lane(taken + other, k)
+        start = end
 
 
 @Kernel
@@ -61,27 +165,27 @@ def _exchange(
     phase: int,
     graph: Graph,
     weights: View,
-    sent: _Ends,
-    received: _Ends,
     count: Fixed,
+    sent: _Ends,
+    cells: _Cells,
+    received: _Ends,
 ) -> None:
-    features, batch, channels, _ = sent.own.shape
-    for job in range(*share(task, tasks, batch * band_count(graph.bands, phase))):
-        b, start, stop = band_at(graph.bands, phase, job)
-        while start < stop:
-            end, padding = run_from(graph.lines, start, stop)
-            for plane in range(features * channels):
-                j, ch = divmod(plane, channels)
-                for n in range(start, end):
-                    offsets, strengths = part(part(graph.offsets, b), n), part(part(weights, b), n)
-                    own = sent.own[j, b, ch, n]
-                    total = other = strengths[0] - strengths[0]  # Two, so that neither waits.
-                    for k in range(count.value):
-                        far, weight = n + padding + offsets[k], strengths[k]
-                        total, other = other, total + weight * sent.far[j, b, ch, far]
-                        received.far[j, b, ch, far] += weight * own
-                    received.own[j, b, ch, n] = total + other
-            start = end
+    """The first phase fills the cells and the last empties them, while they are in the cache."""
+    (features, batch, groups, _), bands = cells.values.shape, graph.bands
+    for job in range(*share(task, tasks, batch * band_count(bands, phase))):
+        b, start, stop = band_at(bands, phase, job)
+        first, last = reached_from(bands, start)
+        for j in range(features):
+            for g in range(groups):
+                group = _Group(
+                    part(part(part(cells.values, j), b), g), cells.lanes, g * cells.lanes.value // 2
+                )
+                if phase == 0:
+                    _fill(graph, group, part(part(sent.far, j), b), first, last)
+                own = part(part(sent.own, j), b), part(part(received.own, j), b)
+                _trade(graph, b, weights, count, group, own, start, stop)
+                if phase == 1 or band_count(bands, 1) == 0:
+                    _empty(graph, group, part(part(received.far, j), b), first, last)
 
 
 @Kernel

@@ -28,6 +28,7 @@ from proxtorch.kernels.cpu._simd.packs import (
     clamp,
     either,
     full_like,
+    lane,
     lane_bits,
     largest,
     maximum,
@@ -57,5 +58,6 @@ from proxtorch.kernels.cpu._simd.views import (
     sweep_pairs,
     unguarded,
     unguarded_long,
+    unguarded_of,
     unguarded_pair,
 )

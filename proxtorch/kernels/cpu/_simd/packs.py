@@ -255,6 +255,11 @@ def full_like(typing_context: TypingContext, x: types.Type, value: types.Type) -
 
 
 @primitive
+def lane(typing_context: TypingContext, x: types.Type, index: types.Type) -> Lowering:
+    return x.dtype(x, types.int64), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@primitive
 def lane_bits(typing_context: TypingContext, mask: types.Type) -> Lowering:
     """An integer whose bit k is the mask's lane k."""
 

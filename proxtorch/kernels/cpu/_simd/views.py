@@ -69,16 +69,22 @@ class _ColumnsModel(models.StructModel):
 make_attribute_wrapper(ColumnsType, "first", "first")
 
 
-def _constructor(kind: ColumnsType) -> Any:
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        values: Sequence[ir.Value],
-    ) -> ir.Value:
-        return cgutils.make_anonymous_struct(builder, values)
+def _construct(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
+    return cgutils.make_anonymous_struct(builder, values[:2])
 
-    return primitive(lambda _, first, width: (kind(types.int64, types.int64), generate))
+
+def _constructor(kind: ColumnsType) -> Any:
+    return primitive(lambda _, first, width: (kind(types.int64, types.int64), _construct))
+
+
+@primitive
+def unguarded_of(
+    typing_context: TypingContext, first: types.Type, width: types.Type, lanes: types.Type
+) -> Lowering:
+    """`unguarded`, with a `Fixed` number of lanes."""
+    return ColumnsType(False, lanes.value)(types.int64, types.int64, lanes), _construct
 
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
