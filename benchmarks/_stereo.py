@@ -50,6 +50,14 @@ def scene(name: str, right: str = "right") -> Scene:
     return Scene(view(name, "left"), view(name, right), truth, largest)
 
 
+def with_grain(clean: Scene, levels: float) -> Scene:
+    """With white noise of this deviation in 8-bit levels, which differs between the views."""
+    pair = torch.cat([clean.left, clean.right])
+    noise = torch.randn(pair.shape, generator=torch.Generator().manual_seed(0)).to(pair)
+    left, right = ((255 * pair + levels * noise).round() / 255).clamp(0, 1).split(1)
+    return clean._replace(left=left, right=right)
+
+
 def seen_truth(name: str) -> Tensor:
     """NaN at occlusions: by the scene's own mask, or else by what the true disparity hides."""
     truth, has_mask = scene(name).truth, (folder(f"stereo/{name}") / "nonocc.png").exists()

@@ -6,7 +6,7 @@ from unittest import mock
 
 import torch
 from _images import folder
-from _stereo import TRAINING, Scene, scene, seen_truth
+from _stereo import TRAINING, Scene, scene, seen_truth, with_grain
 from render_scenes import render
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -18,6 +18,8 @@ from proxtorch.models.stereo import _confidence, visibility
 UNITS, STEPS, BATCH, DECAY, RENDERED = 8, 8000, 2048, 1e-4, 12
 #: The scenes with sub-pixel truth count this many times, as they are few.
 REPEATS = {"artl": 3, "playtable": 3}
+#: A third of them count again with this much noise, in 8-bit levels.
+GRAIN = 2
 
 
 def rendered(number: int) -> Scene:
@@ -63,7 +65,9 @@ def rounded(values: Tensor) -> tuple[float, ...]:
 if __name__ == "__main__":
     names = [name for name in TRAINING for _ in range(REPEATS.get(name, 1))]
     real = [scene(name)._replace(truth=seen_truth(name)) for name in names]
-    rows = torch.cat([examples(*each) for each in (*real, *map(rendered, range(RENDERED)))])
+    noisy = [with_grain(each, GRAIN) for each in real[::3]]
+    scenes = *real, *noisy, *map(rendered, range(RENDERED))
+    rows = torch.cat([examples(*each) for each in scenes])
     torch.manual_seed(0)
     hidden, output = fitted(rows[:, :-1], rows[:, -1])
     print(f"_HIDDEN = {tuple(map(rounded, hidden))}\n_OUTPUT = {rounded(output)}")

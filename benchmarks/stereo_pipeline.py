@@ -9,7 +9,7 @@ import torch
 from _learned import with_steps
 from _memory import peak_megabytes
 from _options import run_parts
-from _stereo import EVALUATION, ROAD, THIRD_VERSION, scene, seen_truth, sgbm
+from _stereo import EVALUATION, ROAD, THIRD_VERSION, scene, seen_truth, sgbm, with_grain
 from _tables import publish
 from _timing import median_seconds, timed
 from torch import Tensor
@@ -55,6 +55,20 @@ def accuracy() -> None:
         rows.append([label, *(f"{x:.2f}" for x in bad)])
     header = ["bad-2, %", *EVALUATION, "mean", "motorcycle, other exposure", "KITTI"]
     publish("stereo-accuracy", header, rows)
+
+
+@torch.no_grad()
+def noise() -> None:
+    def error(match: Callable[[Tensor, Tensor, int], Tensor], levels: int) -> float:
+        scenes = (with_grain(scene(name), levels) for name in EVALUATION)
+        return fmean(bad_pixels(match(*s[:2], s.max_disparity), s.truth).item() for s in scenes)
+
+    deviations, every = (2, 6), rivals()
+    rows = (
+        [label, *(f"{error(every[label], levels):.1f}" for levels in deviations)]
+        for label in ("SGBM", "`Disparity`", 'the shipped `"stereo"`')
+    )
+    publish("stereo-noise", ["mean bad-2, %", *(f"σ = {x} of 255" for x in deviations)], rows)
 
 
 @torch.no_grad()
@@ -142,4 +156,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(full_size, third_version, accuracy, confidence, speed, labelling_step, memory)
+    run_parts(full_size, third_version, accuracy, noise, confidence, speed, labelling_step, memory)

@@ -11,6 +11,7 @@ from proxtorch.models.stereo._aggregation import aggregate
 from proxtorch.models.stereo._confidence import Evidence, confidence
 from proxtorch.models.stereo._costs import MatchingCost
 from proxtorch.models.stereo._default_cost import edge_weights
+from proxtorch.models.stereo._grain import noise_level, without_grain
 from proxtorch.models.stereo._readout import Cheapest, cheapest, median_label, refined
 from proxtorch.models.stereo._repair import agree, fill_from_background, pulled_in_holes, seen_from
 from proxtorch.models.stereo._semi_global import Tolls, path_costs
@@ -24,7 +25,9 @@ _BEFORE_PATHS, _AFTER_PATHS = (4.0, 0.03), (7.0, 0.1)
 _LEAST_WEIGHT = 0.05
 # The tolls of a path's step and jump where the image is flat, and the contrast at which each has
 # fallen by e.
-_TOLLS = (0.5, 0.02), (2.0, 0.04)
+_TOLLS = (0.28, 0.02), (1.1, 0.04)
+# Noise of this deviation doubles them.
+_TOLLS_NOISE = 0.005
 # Path costs differ this many times more than averaged ones, so the penalty is as much heavier.
 _PATH_SCALE = 5.0
 
@@ -127,11 +130,21 @@ class FlatMatcher:
 
 
 class SlantedMatcher(FlatMatcher):
-    """It takes costs along paths, and fits planes to the labelling's map."""
+    """It takes costs along paths, and fits planes to the labelling's map.
+
+    The labelling sees the views without their noise, and the planes see them as they are.
+    """
+
+    def __init__(
+        self, image: Tensor, views: Mapping[float, Tensor], labels: range, cost: MatchingCost
+    ) -> None:
+        self._given, self._noise = (image, views), noise_level(image)
+        quiet = {t: without_grain(view, self._noise) for t, view in views.items()}
+        super().__init__(without_grain(image, self._noise), quiet, labels, cost)
 
     def smoothed(self, raw: Tensor, position: float) -> Tensor:
-        image = self._image_at(position).detach()
-        tolls = Tolls(*(_tolls(image.diff(dim=dim).abs().amax(1)) for dim in (3, 2)))
+        image, scale = self._image_at(position).detach(), 1 + self._noise / _TOLLS_NOISE
+        tolls = Tolls(*(scale * _tolls(image.diff(dim=dim).abs().amax(1)) for dim in (3, 2)))
         return path_costs(aggregate(raw, image, *_BEFORE_PATHS), tolls)
 
     def votes(self, p: Tensor) -> Tensor:
@@ -141,11 +154,11 @@ class SlantedMatcher(FlatMatcher):
         return _PATH_SCALE * super().weights()
 
     def finished(self, p: Tensor, matches: Matches) -> Map:
-        labelled, valid = self.read_out(p, matches)
-        details = Details(self.image, self.views)
-        fitted = along_planes(self.image, details, labelled, valid)
-        disparity = with_wide_planes(self.image, details, fitted, valid)
-        evidence = Evidence(self.image, self.views, disparity, labelled, valid, matches.lead)
+        (image, views), (labelled, valid) = self._given, self.read_out(p, matches)
+        details = Details(image, views)
+        fitted = along_planes(image, details, labelled, valid)
+        disparity = with_wide_planes(image, details, fitted, valid)
+        evidence = Evidence(image, views, disparity, labelled, valid, matches.lead)
         return Map(disparity, valid, partial(confidence, evidence))
 
 

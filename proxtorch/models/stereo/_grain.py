@@ -1,0 +1,30 @@
+"""A camera's noise, which on a blank surface would pass for texture and for edges."""
+
+import torch
+from torch import Tensor
+
+from proxtorch.models._noise import MEDIAN_OF_HALF_NORMAL
+from proxtorch.models.stereo._warping import local_mean
+
+# In a standardised image, more than this is taken for fine texture.
+_LEAST, _MOST = 0.001, 0.06
+# Detail is halved where its deviation is this many times the noise's. It was tuned on the training
+# scenes, with and without added noise.
+_DOUBTFUL = 1.5
+
+
+def noise_level(image: Tensor) -> Tensor:
+    """(B, 1, 1, 1): its deviation, from the diagonal details of an eighth of the 2×2 blocks."""
+    down = image.detach()[..., 1::4, :] - image.detach()[..., :-1:4, :]
+    details = (down[..., 1::2] - down[..., :-1:2]).abs().flatten(1) / 2
+    deviation = details.median(1).values / MEDIAN_OF_HALF_NORMAL
+    return deviation.clamp(_LEAST, _MOST)[:, None, None, None]
+
+
+def without_grain(image: Tensor, noise: Tensor) -> Tensor:
+    """A pixel takes the mean of its 3×3 square, unless that varies by more than noise would."""
+    mean = local_mean(image, 3)
+    power = local_mean(image.square().mean(1, keepdim=True), 3)
+    variance = power - mean.square().mean(1, keepdim=True)
+    evidence = (variance / (_DOUBTFUL * noise).square()).square()
+    return torch.lerp(image, mean, 1 / (1 + evidence))
