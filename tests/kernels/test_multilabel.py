@@ -47,6 +47,18 @@ def test_both_penalties_with_smoothing():
     check((2, 9, 37, 31), "both", smoothing=0.1)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_costs_that_tie_are_pooled_as_the_plain_path_pools_them(dtype):
+    cost, layer = (
+        torch.randint(3, (2, 40, 5, 150)).to(dtype),
+        MultiLabel(0.5, "linear", iterations=6),
+    )
+    with proxtorch.backend("fused"):
+        fused = layer(cost)
+    with proxtorch.backend("torch"):
+        torch.testing.assert_close(fused, layer(cost))
+
+
 @pytest.mark.exhaustive
 def test_float32():
     check((1, 5, 6, 19), "potts", torch.float32, 1e-4)

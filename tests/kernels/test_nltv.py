@@ -48,6 +48,11 @@ def test_the_steps(shape, penalty):
     check(shape, penalty, value_range=(0.1, 0.9))
 
 
+@pytest.mark.parametrize("shape", [(1, 3, 23, 29), (2, 5, 41, 13), (1, 1, 90, 17)])
+def test_channels_that_share_the_cells_of_an_exchange(shape):
+    check(shape, "kl")
+
+
 @pytest.mark.parametrize("penalty", ["kl", "l2"])
 def test_lines_that_are_padded(penalty):
     check((2, 2, 19, 259), penalty)

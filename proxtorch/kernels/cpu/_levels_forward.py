@@ -8,43 +8,37 @@ next band reads.
 from typing import NamedTuple
 
 from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius
+from proxtorch.kernels.cpu._levels_projection import Row, Stretch, find_threshold, project
 from proxtorch.kernels.cpu._simd import (
     LONG_LANES,
     Columns,
+    Fixed,
     Kernel,
-    Pack,
     View,
-    any_of,
     clamp,
-    full_like,
     guarded_long,
+    guarded_of,
     inline,
-    inside,
-    largest,
     maximum,
     part,
     share,
     sqrt,
     sweep_pairs,
-    unguarded_long,
     where,
 )
 
 #: In `Scratch.ahead`, a band's first row has a slot of its own after the two that alternate.
 FIRST = 2
-_FAR = 1e30
-_SUM, _LENGTH = range(2)
 
 
 class Scratch(NamedTuple):
     #: (1, 3·tasks, Q − 1, W): rows of the extrapolated θ.
     ahead: View
-    #: (tasks, Q − 1, W): a row on its way through the projection.
+    #: The fields of a `Row`, for each task.
     row: View
-    #: (tasks, 2, W): how many of a pixel's levels are 1, and how many not 0; or its threshold.
     ends: View
-    #: (tasks, Q − 1, 2, lanes): the sums and lengths of the blocks that `_pool` has formed.
     blocks: View
+    lanes: Fixed
 
 
 @inline
@@ -63,87 +57,28 @@ def _descend(
 
 
 @inline
-def _project(at: Columns, s: Scratch, task: int) -> None:
-    """With c the cumulative sums, the result is 1 up to argmax(c[k] − k), and 0 after argmax c."""
-    total = best_full = best = ones = nonzeros = count = full_like(s.row[task, 0, at], 0)
-    for level in range(s.row.shape[1]):
-        total, count = total + s.row[task, level, at], count + 1
-        ones, best_full = (
-            where(total - count > best_full, count, ones),
-            maximum(best_full, total - count),
+def _project(problem: Problem, state: tuple[View, ...], row: Row, b: int, i: int) -> None:
+    levels, width = row.values.shape
+    if problem.on_simplex.value:
+        for first in range(0, width, LONG_LANES):
+            find_threshold(guarded_long(first, width), row)
+        return
+    dual = part(_next_row(state[1], b, i), 0)
+    for first in range(0, width, row.lanes.value):
+        done = first * levels
+        coming = (
+            Stretch(_next_row(state[0], b, i), done),
+            Stretch(dual, 2 * done),
+            Stretch(dual, 2 * done + row.lanes.value * levels),
+            Stretch(_next_row(problem.slopes, b, i), done),
         )
-        nonzeros, best = where(total > best, count, nonzeros), maximum(best, total)
-    s.ends[task, 0, at], s.ends[task, 1, at] = ones, nonzeros
-    mixed = (nonzeros - ones > 1) & inside(at)
-    if any_of(mixed):
-        start, stop = -largest(where(mixed, -ones, -_FAR)), largest(where(mixed, nonzeros, 0))
-        _pool(at, s, task, (int(start), int(stop)), (ones, nonzeros))
+        project(guarded_of(first, width, row.lanes), row, coming)
 
 
 @inline
-def _pool(
-    at: Columns, s: Scratch, task: int, levels: tuple[int, int], ends: tuple[Pack, Pack]
-) -> None:
-    """Pool adjacent violators in all lanes at once, sweeping to and fro until none is left."""
-    (start, stop), blocks, lanes = levels, part(s.blocks, task), unguarded_long(0, LONG_LANES)
-    for level in range(start, stop):
-        value = where((ends[1] > level) & inside(at), s.row[task, level, at], -_FAR)
-        blocks[level, _SUM, lanes] = where(ends[0] > level, _FAR, value)
-        blocks[level, _LENGTH, lanes] = 1.0
-    _merge(blocks, start, stop - 1, 1)
-    level, direction = start, 1
-    while _merge(blocks, stop - 1, start, -1):
-        if not _merge(blocks, start, stop - 1, 1):
-            level, direction = stop - 1, -1
-            break
-    mean = full_like(ends[0], 0)
-    for _ in range(stop - start):
-        length = blocks[level, _LENGTH, lanes]
-        mean = s.row[task, level, at] = where(length > 0, blocks[level, _SUM, lanes] / length, mean)
-        level += direction
-
-
-@inline
-def _merge(blocks: View, first: int, last: int, direction: int) -> bool:
-    """One sweep, and whether it merged any blocks.
-
-    It leaves a block's sum and length at its last level, where the next sweep meets it first, and
-    zeros at its other levels.
-    """
-    lanes = unguarded_long(0, LONG_LANES)
-    total, length = blocks[first, _SUM, lanes], blocks[first, _LENGTH, lanes]
-    changed = length < 0
-    for level in range(first, last, direction):
-        more, longer = (
-            blocks[level + direction, _SUM, lanes],
-            blocks[level + direction, _LENGTH, lanes],
-        )
-        ours, theirs = total * longer, more * length
-        violates = theirs > ours if direction > 0 else ours > theirs
-        joins, changed = violates | (longer == 0), changed | violates
-        blocks[level, _SUM, lanes] = where(joins, 0, total)
-        blocks[level, _LENGTH, lanes] = where(joins, 0, length)
-        total, length = more + where(joins, total, 0), longer + where(joins, length, 0)
-    blocks[last, _SUM, lanes], blocks[last, _LENGTH, lanes] = total, length
-    return any_of(changed)
-
-
-@inline
-def _find_threshold(at: Columns, s: Scratch, task: int) -> None:
-    """What the projection on the simplex takes off each entry, by Michelot's method."""
-    threshold = s.row[task, 0, at]
-    for q in range(1, s.row.shape[1]):
-        threshold = maximum(threshold, s.row[task, q, at])
-    threshold, last_count = threshold - 1, full_like(threshold, 0)
-    for _ in range(s.row.shape[1] + 1):
-        excess = count = full_like(threshold, 0)
-        for q in range(s.row.shape[1]):
-            above = s.row[task, q, at] - threshold
-            excess, count = excess + maximum(above, 0), where(above > 0, count + 1, count)
-        if not any_of(count != last_count):
-            break
-        threshold, last_count = threshold + maximum((excess - 1) / count, 0), count
-    s.ends[task, 0, at] = threshold
+def _next_row(volume: View, b: int, i: int) -> View:
+    """Its first level, which the others follow in memory."""
+    return part(part(part(volume, b), i + 1), 0)
 
 
 @inline
@@ -203,11 +138,8 @@ def step(
         if not is_tail:
             for level in range(levels):
                 sweep_pairs(_descend, width, problem, state, s, (task, b, i, level), tau)
-            for first in range(0, width, LONG_LANES):
-                if problem.on_simplex.value:
-                    _find_threshold(guarded_long(first, width), s, task)
-                else:
-                    _project(guarded_long(first, width), s, task)
+            scratch = Row(part(s.row, task), part(s.ends, task), part(s.blocks, task), s.lanes)
+            _project(problem, state, scratch, b, i)
         trailing, above = max(row - 1, 0), _slot(task, row - 1, start)
         slots = above, slot if i else above
         # A level's duals follow it at once, while it is still in the nearest cache.

@@ -10,6 +10,7 @@ from proxtorch.kernels.cpu import _levels_backward as backward
 from proxtorch.kernels.cpu import _levels_forward as forward
 from proxtorch.kernels.cpu._layout import as_rows, by_task, new_task_sums, task_scratch
 from proxtorch.kernels.cpu._levels import Problem, force_on, jumps, radius, share_of
+from proxtorch.kernels.cpu._levels_projection import CACHE_LINE
 from proxtorch.kernels.cpu._simd import (
     LONG_LANES,
     Columns,
@@ -45,12 +46,15 @@ class Step:
         fields = as_rows(slopes, slopes.shape), *weights, as_rows(gaps, gaps.shape)
         problem = Problem._make((*fields, *map(Fixed, present)))
         self._problem, tasks = Prepared(problem), self._tasks
+        lanes = LONG_LANES * torch.float64.itemsize // slopes.itemsize
+        pitch = width + -width % CACHE_LINE  # Then no pack of the scratch lies in two lines.
         self._scratch = Prepared(
             forward.Scratch(
-                task_scratch(slopes, 3 * tasks, levels, width)[None],
-                task_scratch(slopes, tasks, levels, width),
-                task_scratch(slopes, tasks, 2, width),
-                task_scratch(slopes, tasks, levels, 2, LONG_LANES),
+                task_scratch(slopes, 3 * tasks, levels, pitch)[None, ..., :width],
+                task_scratch(slopes, tasks, levels, pitch)[..., :width],
+                task_scratch(slopes, tasks, 2, pitch)[..., :width],
+                task_scratch(slopes, tasks, levels, 2, lanes),
+                Fixed(lanes),
             )
         )
 

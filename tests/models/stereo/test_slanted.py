@@ -13,7 +13,8 @@ from proxtorch import Disparity
 from proxtorch._checks import memory
 from proxtorch.metrics import bad_pixels, disparity_error
 from proxtorch.models import stereo
-from proxtorch.models.stereo import _pyramid
+from proxtorch.models.stereo import _matching, _pyramid
+from proxtorch.models.stereo._grain import noise_level, without_grain
 from proxtorch.models.stereo._surfaces import Planes, with_wide_planes
 from proxtorch.models.stereo._warping import Details, resampled
 
@@ -99,6 +100,30 @@ def test_a_blank_wall_has_less_confidence_than_texture(pipeline):
     left, right = (x.where(ROWS > 40, 0.9) + 0.003 * torch.randn_like(x) for x in (left, right))
     confidence = Disparity(31, pipeline=pipeline).solve(left, right).confidence
     assert confidence[..., :30, :].mean() < 0.5 < 0.8 < confidence[..., 50:, 30:].mean() <= 1
+
+
+def test_grain_is_measured_and_leaves_a_wall_but_its_edge_stays():
+    wall = (COLUMNS > 80).float().expand(2, 3, 96, -1)
+    deviations = torch.tensor([0.01, 0.03]).view(2, 1, 1, 1)
+    noisy = wall + deviations * torch.randn_like(wall)
+    assert_close(noise_level(noisy), deviations, rtol=0.1, atol=0)
+    error = (without_grain(noisy, noise_level(noisy)) - wall) / deviations
+    assert error[..., :78].std() < 0.5
+    assert error[..., 80:82].abs().max() < 5
+
+
+def test_grain_on_a_blank_poster_makes_few_false_matches(monkeypatch):
+    def view(x):
+        is_poster = ((ROWS - 48).abs() < 30) & ((x - 90).abs() < 40)
+        return (1.5 * texture(x, ROWS)).where(~is_poster, 0.75) + 0.006 * torch.randn(3, 96, 160)
+
+    def errors():
+        return bad_pixels(Disparity(31)(*pair)[INNER], torch.full((1, 1, 96, 160), 6.0)[INNER])
+
+    pair = view(COLUMNS), view(COLUMNS + 6)
+    allowed_for = errors()
+    monkeypatch.setattr(_matching, "noise_level", lambda image: torch.full((1, 1, 1, 1), 1e-6))
+    assert allowed_for < 1 < errors()
 
 
 def test_resampling_is_close_to_scipys_spline():

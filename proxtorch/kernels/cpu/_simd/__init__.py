@@ -47,6 +47,7 @@ from proxtorch.kernels.cpu._simd.views import (
     gather,
     guarded,
     guarded_long,
+    guarded_of,
     guarded_pair,
     inside,
     moved,
@@ -57,7 +58,6 @@ from proxtorch.kernels.cpu._simd.views import (
     sweep,
     sweep_pairs,
     unguarded,
-    unguarded_long,
     unguarded_of,
     unguarded_pair,
 )

@@ -79,12 +79,11 @@ def _constructor(kind: ColumnsType) -> Any:
     return primitive(lambda _, first, width: (kind(types.int64, types.int64), _construct))
 
 
-@primitive
-def unguarded_of(
-    typing_context: TypingContext, first: types.Type, width: types.Type, lanes: types.Type
-) -> Lowering:
-    """`unguarded`, with a `Fixed` number of lanes."""
-    return ColumnsType(False, lanes.value)(types.int64, types.int64, lanes), _construct
+def _sized_constructor(is_guarded: bool) -> Any:
+    def definition(_: TypingContext, first: types.Type, width: types.Type, lanes: Any) -> Lowering:
+        return ColumnsType(is_guarded, lanes.value)(types.int64, types.int64, lanes), _construct
+
+    return primitive(definition)
 
 
 #: `guarded(first, width)` is a pack of columns anywhere in a row of that width.
@@ -97,7 +96,8 @@ unguarded_pair = _constructor(ColumnsType(False, 2 * LANES))
 #: Several registers' worth, for long formulas that would otherwise wait on each result in turn.
 LONG_LANES = (4 if HAS_WIDE_REGISTERS else 2) * LANES
 guarded_long = _constructor(ColumnsType(True, LONG_LANES))
-unguarded_long = _constructor(ColumnsType(False, LONG_LANES))
+#: These take a `Fixed` number of lanes as a third argument.
+guarded_of, unguarded_of = _sized_constructor(True), _sized_constructor(False)
 
 
 def _sweeper(lanes: int) -> Any:
