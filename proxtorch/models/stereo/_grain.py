@@ -8,9 +8,6 @@ from proxtorch.models.stereo._warping import local_mean
 
 # In a standardised image, more than this is taken for fine texture.
 _LEAST, _MOST = 0.001, 0.06
-# Detail is halved where its deviation is this many times the noise's. It was tuned on the training
-# scenes, with and without added noise.
-_DOUBTFUL = 1.5
 
 
 def noise_level(image: Tensor) -> Tensor:
@@ -26,5 +23,5 @@ def without_grain(image: Tensor, noise: Tensor) -> Tensor:
     mean = local_mean(image, 3)
     power = local_mean(image.square().mean(1, keepdim=True), 3)
     variance = power - mean.square().mean(1, keepdim=True)
-    evidence = (variance / (_DOUBTFUL * noise).square()).square()
+    evidence = (variance / noise.square()).square()
     return torch.lerp(image, mean, 1 / (1 + evidence))

@@ -25,9 +25,9 @@ _BEFORE_PATHS, _AFTER_PATHS = (4.0, 0.03), (7.0, 0.1)
 _LEAST_WEIGHT = 0.05
 # The tolls of a path's step and jump where the image is flat, and the contrast at which each has
 # fallen by e.
-_TOLLS = (0.28, 0.02), (1.1, 0.04)
+_TOLLS = (0.4, 0.02), (1.6, 0.04)
 # Noise of this deviation doubles them.
-_TOLLS_NOISE = 0.005
+_TOLLS_NOISE = 0.015
 # Path costs differ this many times more than averaged ones, so the penalty is as much heavier.
 _PATH_SCALE = 5.0
 
