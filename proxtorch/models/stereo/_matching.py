@@ -139,7 +139,7 @@ class SlantedMatcher(FlatMatcher):
         self, image: Tensor, views: Mapping[float, Tensor], labels: range, cost: MatchingCost
     ) -> None:
         self._given, self._noise = (image, views), noise_level(image)
-        quiet = {t: without_grain(view, self._noise) for t, view in views.items()}
+        quiet = {t: without_grain(view, noise_level(view)) for t, view in views.items()}
         super().__init__(without_grain(image, self._noise), quiet, labels, cost)
 
     def smoothed(self, raw: Tensor, position: float) -> Tensor:
