@@ -17,13 +17,19 @@ from proxtorch.kernels.cpu._simd import (
     full_like,
     inline,
     lane,
+    multiply_add,
     part,
+    prefetch,
     share,
     task_count,
+    unguarded,
     unguarded_of,
     where,
 )
 from proxtorch.kernels.cpu._windows import Graph, prepare_graph, run_from
+
+# The edges are fetched this many pixels before their turn.
+_AHEAD = 96
 
 
 class _Cells(NamedTuple):
@@ -32,7 +38,7 @@ class _Cells(NamedTuple):
     So an edge costs one load and one store of a short pack, for both ends and all those channels.
     """
 
-    #: (F, B, groups of channels, padded pixels · lanes).
+    #: (F, B, groups of channels, padded pixels, lanes).
     values: View
     lanes: Fixed
 
@@ -77,7 +83,7 @@ class Edges:
     def _new_cells(self, planes: Tensor) -> _Cells:
         _, features, batch, channels, pixels = self._lines.padded(planes.shape)
         together = channels if channels <= 2 else 4
-        shape = features, batch, -(channels // -together), 2 * together * pixels
+        shape = features, batch, -(channels // -together), pixels, 2 * together
         return _Cells(self._pool.empty(shape, planes.dtype, planes.device), Fixed(2 * together))
 
     def _padded(self, planes: Tensor) -> _Ends:
@@ -103,25 +109,25 @@ def _channel(group: _Group, planes: View, k: int) -> View:
 
 @inline
 def _fill(graph: Graph, group: _Group, sent: View, start: int, stop: int) -> None:
-    half = group.lanes.value // 2
+    half, flat = group.lanes.value // 2, part(group.cells, 0)
     while start < stop:
         end, padding = run_from(graph.lines, start, stop)
         for n in range(start, end):
             for k in range(half):
                 place = 2 * half * (n + padding) + k
-                group.cells[place], group.cells[place + half] = _channel(group, sent, k)[n], 0
+                flat[place], flat[place + half] = _channel(group, sent, k)[n], 0
         start = end
 
 
 @inline
 def _empty(graph: Graph, group: _Group, received: View, start: int, stop: int) -> None:
-    half = group.lanes.value // 2
+    half, flat = group.lanes.value // 2, part(group.cells, 0)
     while start < stop:
         end, padding = run_from(graph.lines, start, stop)
         for k in range(half):
             channel = _channel(group, received, k)
             for n in range(start, end):
-                channel[n] = group.cells[2 * half * (n + padding) + half + k]
+                channel[n] = flat[2 * half * (n + padding) + half + k]
         start = end
 
 
@@ -136,11 +142,14 @@ def _trade(
     start: int,
     stop: int,
 ) -> None:
-    (sent, received), half, cells = own, group.lanes.value // 2, group.cells
+    (sent, received), half = own, group.lanes.value // 2
     while start < stop:
         end, padding = run_from(graph.lines, start, stop)
         for n in range(start, end):
             offsets, strengths = part(part(graph.offsets, b), n), part(part(weights, b), n)
+            prefetch(weights, (b, n + _AHEAD, unguarded(0, 0)))
+            prefetch(graph.offsets, (b, n + _AHEAD, unguarded(0, 0)))
+            cells = part(group.cells, n + padding)
             given = taken = other = full_like(cells[_cell(group, 0)], 0)
             for k in range(half):
                 given = where(
@@ -149,9 +158,10 @@ def _trade(
                     given,
                 )
             for k in range(count.value):
-                at, weight = _cell(group, n + padding + offsets[k]), strengths[k]
+                at, weight = _cell(group, offsets[k]), full_like(given, strengths[k])
                 cell = cells[at]
-                taken, other = other, taken + weight * cell  # Two sums, so that neither waits.
+                # There are two sums, so that neither waits.
+                taken, other = other, multiply_add(weight, cell, taken)
                 cells[at] = cell + weight * given
             for k in range(half):
                 _channel(group, received, k)[n] = lane(taken + other, k)
@@ -171,7 +181,7 @@ def _exchange(
     received: _Ends,
 ) -> None:
     """The first phase fills the cells and the last empties them, while they are in the cache."""
-    (features, batch, groups, _), bands = cells.values.shape, graph.bands
+    (features, batch, groups, _, _), bands = cells.values.shape, graph.bands
     for job in range(*share(task, tasks, batch * band_count(bands, phase))):
         b, start, stop = band_at(bands, phase, job)
         first, last = reached_from(bands, start)

@@ -33,6 +33,7 @@ from proxtorch.kernels.cpu._simd.packs import (
     largest,
     maximum,
     minimum,
+    multiply_add,
     sqrt,
     total,
     transposed,

@@ -241,6 +241,14 @@ def sqrt(typing_context: TypingContext, x: types.Type) -> Lowering:
 
 
 @primitive
+def multiply_add(_: TypingContext, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
+    """a·b + c for three packs, which stays one instruction even if only some lanes are used."""
+    return a(a, b, c), lambda _, builder, __, values: call(
+        builder, f"llvm.fmuladd.{suffix(values[0].type)}", values[0].type, *values
+    )
+
+
+@primitive
 def widen(typing_context: TypingContext, x: types.Type) -> Lowering:
     """A pack or a number as a float64 pack."""
     kind = pack_of(types.float64, x)
