@@ -12,25 +12,26 @@ from proxtorch.kernels.cpu._simd import (
     Kernel,
     Pack,
     View,
+    add_at_offset,
     any_of,
     clamp,
-    columns,
     full_like,
-    gather,
-    guarded,
+    gather_offset,
+    guarded_pair,
     inline,
     inside,
     maximum,
-    minimum,
     moved,
+    part,
     prefetch,
-    scatter_add,
     share,
     sqrt,
-    unguarded,
+    unguarded_pair,
     where,
 )
 from proxtorch.kernels.cpu._windows import Graph, Run, run_from
+
+_PAIR = 2 * LANES
 
 
 class Edges(NamedTuple):
@@ -46,23 +47,22 @@ Plane = tuple[int, int, int]
 @inline
 def _along(body: Callable[..., None], start: int, run: Run, *arguments: object) -> None:
     """Calls `body(at, run, *arguments)` for the run's packs, of which only the last is guarded."""
-    while start + LANES <= run.end:
-        body(unguarded(start, run.end), run, *arguments)
-        start += LANES
+    while start + _PAIR <= run.end:
+        body(unguarded_pair(start, run.end), run, *arguments)
+        start += _PAIR
     if start < run.end:
-        body(guarded(start, run.end), run, *arguments)
+        body(guarded_pair(start, run.end), run, *arguments)
 
 
 @inline
-def _far_ends(at: Columns, run: Run, edges: Edges, b: int, k: int) -> Pack:
-    """Their places in a padded plane. Lanes past the run's end repeat its last edge."""
-    return minimum(columns(at), run.end - 1) + run.padding + edges.graph.offsets[b, k, at]
+def _offsets(edges: Edges, b: int, k: int) -> View:
+    return part(part(edges.graph.offsets, b), k)
 
 
 @inline
 def difference(at: Columns, run: Run, edges: Edges, padded: View, plane: Plane) -> Pack:
     b, ch, k = plane
-    far = gather(padded, (b, ch, _far_ends(at, run, edges, b, k)))
+    far = gather_offset(part(part(padded, b), ch), _offsets(edges, b, k), at, run.padding)
     return far - padded[b, ch, moved(at, run.padding)]
 
 
@@ -81,7 +81,8 @@ def _send(at: Columns, run: Run, edges: Edges, p: View, force: View, plane: Plan
     _ask_for_next(at, edges, p, plane)
     flow = where(inside(at), edges.scales[b, k, at] * p[b, ch, k, at], 0)
     force[0, b, ch, moved(at, run.padding)] -= flow
-    scatter_add(force, (1, b, ch, _far_ends(at, run, edges, b, k)), flow)
+    far = part(part(part(force, 1), b), ch)
+    add_at_offset(far, _offsets(edges, b, k), at, run.padding, flow)
 
 
 @Kernel
@@ -125,8 +126,8 @@ def primal(
         while start < stop:
             run = run_from(edges.graph.lines, start, stop)
             for ch in range(u.shape[1]):
-                for first in range(start, run.end, LANES):
-                    at = guarded(first, run.end)
+                for first in range(start, run.end, _PAIR):
+                    at = guarded_pair(first, run.end)
                     padded = moved(at, run.padding)
                     old = u[b, ch, at]
                     new = next_pixel(
@@ -221,10 +222,10 @@ def dual(
         while start < stop:
             run = run_from(edges.graph.lines, start, stop)
             ascend(pixels, edges, pace, (ahead, p, y), (b, start, run), (task, start))
-            for first in range(start, run.end, LANES):
+            for first in range(start, run.end, _PAIR):
                 at, lam = (
-                    guarded(first - start, run.end - start),
-                    pixels.lam[b, 0, guarded(first, run.end)],
+                    guarded_pair(first - start, run.end - start),
+                    pixels.lam[b, 0, guarded_pair(first, run.end)],
                 )
                 if edges.is_linf.value:
                     amounts[task, at] = l1_threshold(y, task, at, lam)
@@ -233,11 +234,11 @@ def dual(
                     amounts[task, at] = where(squares > lam * lam, lam / sqrt(squares), 1)
             for ch in range(p.shape[1]):
                 for k in range(p.shape[2]):
-                    for first in range(start, run.end, LANES):
-                        at = unguarded(first - start, 0)
+                    for first in range(start, run.end, _PAIR):
+                        at = unguarded_pair(first - start, 0)
                         value, amount = y[task, ch, k, at], amounts[task, at]
                         kept = value - clamp(value, -amount, amount)
-                        out[b, ch, k, guarded(first, run.end)] = (
+                        out[b, ch, k, guarded_pair(first, run.end)] = (
                             kept if edges.is_linf.value else amount * value
                         )
             start = run.end

@@ -21,6 +21,7 @@ from proxtorch.kernels.cpu._simd.compile import helper, inline
 from proxtorch.kernels.cpu._simd.fixed import Fixed
 from proxtorch.kernels.cpu._simd.formulas import evaluate
 from proxtorch.kernels.cpu._simd.launch import Kernel, Prepared, share
+from proxtorch.kernels.cpu._simd.offsets import add_at_offset, gather_offset
 from proxtorch.kernels.cpu._simd.packs import (
     LANES,
     Pack,
