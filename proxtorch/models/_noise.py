@@ -8,7 +8,7 @@ from torch import Tensor
 
 from proxtorch._checks.arguments import NONNEGATIVE, check_floating
 
-MEDIAN_OF_HALF_NORMAL = 0.6745
+_MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
 def median_detail(z: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -22,7 +22,7 @@ def median_detail(z: Tensor, mask: Tensor | None = None) -> Tensor:
         raise ValueError(f"z must be (B, C, H, W) and at least 2×2, got {tuple(z.shape)}")
     z = z if mask is None else torch.where(mask > 0, z, torch.nan)
     details = z.diff(dim=-1).diff(dim=-2).abs().flatten(1) / 2
-    return details.nanmedian(dim=1).values / MEDIAN_OF_HALF_NORMAL
+    return details.nanmedian(dim=1).values / _MEDIAN_OF_HALF_NORMAL
 
 
 class Law(NamedTuple):

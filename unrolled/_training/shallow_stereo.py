@@ -15,6 +15,7 @@ from proxtorch.models.stereo._default_cost import standardised
 from proxtorch.models.stereo._readout import cheapest
 from unrolled._networks.stereo.layer import LearnedDisparity
 from unrolled._training import files
+from unrolled._training.stereo_crops import uniform
 from unrolled._training.tasks import Batch, Task
 
 # The right crop is shifted so that these few labels cover most of the left one's disparities.
@@ -40,7 +41,7 @@ class Matching(Task[LearnedDisparity]):
         return files.read_scene(path, self.truth_scale)
 
     def draw(self, example: Tensor, crop: int) -> Batch:
-        size, zoom = (crop, max(_ASPECT * crop, 2 * _LABELS)), _uniform(1.0, 1.8)
+        size, zoom = (crop, max(_ASPECT * crop, 2 * _LABELS)), uniform(1.0, 1.8)
         height, width = (
             min(round(zoom * a), b) for a, b in zip(size, example.shape[1:], strict=True)
         )
@@ -48,7 +49,7 @@ class Matching(Task[LearnedDisparity]):
         room, scale = rows.shape[2] - width, size[1] / width
         first = int(torch.randint(room + 1, ()))
         left, _, truth = rows[..., first : first + width].split(3)
-        middle = truth.nanmedian().nan_to_num().item() - _uniform(0.3, 0.7) * _LABELS / scale
+        middle = truth.nanmedian().nan_to_num().item() - uniform(0.3, 0.7) * _LABELS / scale
         start = min(max(first - round(middle), 0), room)
         views = (v2.functional.resize(x, size) for x in (left, rows[3:6, :, start : start + width]))
         truth = interpolate(scale * (truth - (first - start))[None], size, mode="nearest-exact")
@@ -90,23 +91,19 @@ class Matching(Task[LearnedDisparity]):
         return bad_pixels(model(left, right, _LABELS - 1), truth)
 
 
-def _uniform(low: float, high: float) -> float:
-    return torch.empty(()).uniform_(low, high).item()
-
-
 def _degraded(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """With other colours, and with light, rectification and noise that differ between the views."""
     pair = v2.RandomChannelPermutation()(torch.stack([left, right]))
     pair = v2.RandomGrayscale(0.1)(v2.ColorJitter(0.3, (0.4, 1.2), 0.4)(pair))
     left, right = v2.RandomApply([v2.GaussianBlur(5, (0.4, 1.2))], 0.25)(pair)
     below = torch.cat([right[:, 1:], right[:, -1:]], 1)
-    right = torch.lerp(right, below, _uniform(0, 0.7) ** 2) ** _uniform(0.85, 1.18)
+    right = torch.lerp(right, below, uniform(0, 0.7) ** 2) ** uniform(0.85, 1.18)
     light = interpolate(torch.randn(1, 1, 2, 4), right.shape[1:], mode="bilinear")[0]
-    right = right * (_uniform(0, 0.5) ** 2 * light).exp()
-    noise = v2.GaussianNoise(sigma=_uniform(0.03, 0.11) ** 2)
+    right = right * (uniform(0, 0.5) ** 2 * light).exp()
+    noise = v2.GaussianNoise(sigma=uniform(0.03, 0.11) ** 2)
     # Demosaicing leaves a faint pattern that is the same in both views, and invites false matches.
     height, width = left.shape[1:]
     pattern = (
-        _uniform(0, 0.07) ** 2 * torch.randn(3, 2, 2).repeat(1, height, width)[:, :height, :width]
+        uniform(0, 0.07) ** 2 * torch.randn(3, 2, 2).repeat(1, height, width)[:, :height, :width]
     )
     return noise(left + pattern), noise(right + pattern)

@@ -30,10 +30,10 @@ def random_crop(scene: Tensor, height: int) -> Crop:
     """`scene` has the colours of the left view, those of the right, and the disparity."""
     scene = scene.flip(1) if _chance(0.2) else scene
     width = max(_ASPECT * height, 2 * LABELS)
-    zoom = 1.0 if _chance(0.4) else math.exp(_uniform(-0.3, 0.45))
+    zoom = 1.0 if _chance(0.4) else math.exp(uniform(-0.3, 0.45))
     zoom = min(zoom, scene.shape[1] / height, scene.shape[2] / width)
     top, first = (
-        int(_uniform(0, size - zoom * count + 1))
+        int(uniform(0, size - zoom * count + 1))
         for size, count in zip(scene.shape[1:], (height, width), strict=True)
     )
     down, across = torch.meshgrid(*(torch.arange(n) + 0.5 for n in (height, width)), indexing="ij")
@@ -60,7 +60,7 @@ def _covering_shift(truth: Tensor) -> float:
     if not len(known):
         return 0.0
     low, high = known.quantile(0.01).item() - 1, known.quantile(0.99).item() + 1
-    return low - _uniform(0, 1) ** 2 * (LABELS - 1 - (high - low))
+    return low - uniform(0, 1) ** 2 * (LABELS - 1 - (high - low))
 
 
 def _sampled(image: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic") -> Tensor:
@@ -80,27 +80,27 @@ def _degraded(left: Tensor, right: Tensor, whole: Tensor) -> tuple[Tensor, Tenso
     pair = torch.stack([left, right]).clamp_min(0)
     pair = v2.RandomApply([v2.GaussianBlur(5, (0.4, 1.0))], 0.15)(pair)
     if _chance(0.5):
-        cells = 1 + int(_uniform(1, 5))
+        cells = 1 + int(uniform(1, 5))
         light = interpolate(torch.randn(1, 1, cells, 2 * cells), left.shape[1:], mode="bicubic")[0]
-        bend = (pair[1] / mean[1].clamp_min(1e-6) + 1e-3) ** _uniform(-0.12, 0.12)
-        pair[1] *= bend * (_uniform(0, 1) ** 3 * 0.3 * light).exp()
+        bend = (pair[1] / mean[1].clamp_min(1e-6) + 1e-3) ** uniform(-0.12, 0.12)
+        pair[1] *= bend * (uniform(0, 1) ** 3 * 0.3 * light).exp()
     # Demosaicing leaves a faint pattern that is the same in both views, and invites false matches.
     height, width = left.shape[1:]
     pattern = torch.randn(3, 2, 2).repeat(1, height, width)[:, :height, :width]
     pair = CONTRAST * (pair - mean) / spread.clamp_min(1e-6)
-    pair += 0.003 * _uniform(0, 1) ** 3 * pattern + 0.012 * _uniform(0, 1) ** 3 * torch.randn_like(
+    pair += 0.003 * uniform(0, 1) ** 3 * pattern + 0.012 * uniform(0, 1) ** 3 * torch.randn_like(
         pair
     )
     grey = pair.mean(1, keepdim=True)
-    pair = torch.lerp(grey, pair[:, torch.randperm(3)], 0 if _chance(0.1) else _uniform(0.5, 1.3))
-    pair = pair * math.exp(_uniform(-0.5, 0.3)) + 0.05 * torch.randn(3, 1, 1)
+    pair = torch.lerp(grey, pair[:, torch.randperm(3)], 0 if _chance(0.1) else uniform(0.5, 1.3))
+    pair = pair * math.exp(uniform(-0.5, 0.3)) + 0.05 * torch.randn(3, 1, 1)
     pair = pair + 0.006 * torch.randn(2, 3, 1, 1)
     return pair[0], pair[1]
 
 
-def _uniform(low: float, high: float) -> float:
-    return low + (high - low) * torch.rand(()).item()
+def uniform(low: float, high: float) -> float:
+    return torch.empty(()).uniform_(low, high).item()
 
 
 def _chance(share: float) -> bool:
-    return _uniform(0, 1) < share
+    return uniform(0, 1) < share

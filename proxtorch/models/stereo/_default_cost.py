@@ -24,8 +24,12 @@ def standardised(image: Tensor) -> Tensor:
 
 def edge_weights(image: Tensor, least: float) -> Tensor:
     """(B, 1, H, W): 1 where a standardised image is flat, falling to `least` across its edges."""
-    contrast = gradient(image).abs().amax((1, 2))[:, None]
-    return least + (1 - least) * (-contrast / _EDGE_CONTRAST).exp()
+    return weakened(gradient(image).abs().amax((1, 2))[:, None], _EDGE_CONTRAST, least)
+
+
+def weakened(change: Tensor, contrast: float, least: float) -> Tensor:
+    """From 1 towards `least`, by a factor of e for each `contrast` that the image changes by."""
+    return least + (1 - least) * (-change / contrast).exp()
 
 
 class BlendedCost(MatchingCost):

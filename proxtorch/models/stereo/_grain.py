@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from proxtorch.models._noise import MEDIAN_OF_HALF_NORMAL
+from proxtorch.models._noise import median_detail
 from proxtorch.models.stereo._warping import local_mean
 
 # In a standardised image, more than this is taken for fine texture.
@@ -12,10 +12,8 @@ _LEAST, _MOST = 0.001, 0.06
 
 def noise_level(image: Tensor) -> Tensor:
     """(B, 1, 1, 1): its deviation, from the diagonal details of an eighth of the 2×2 blocks."""
-    down = image.detach()[..., 1::4, :] - image.detach()[..., :-1:4, :]
-    details = (down[..., 1::2] - down[..., :-1:2]).abs().flatten(1) / 2
-    deviation = details.median(1).values / MEDIAN_OF_HALF_NORMAL
-    return deviation.clamp(_LEAST, _MOST)[:, None, None, None]
+    blocks = image.detach().unfold(2, 2, 4).unfold(3, 2, 2).flatten(1, 3)
+    return median_detail(blocks.mT).clamp(_LEAST, _MOST)[:, None, None, None]
 
 
 def without_grain(image: Tensor, noise: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from proxtorch.models.stereo._aggregation import aggregate
 from proxtorch.models.stereo._confidence import Evidence, confidence
 from proxtorch.models.stereo._costs import MatchingCost
-from proxtorch.models.stereo._default_cost import edge_weights
+from proxtorch.models.stereo._default_cost import edge_weights, weakened
 from proxtorch.models.stereo._grain import noise_level, without_grain
 from proxtorch.models.stereo._readout import Cheapest, cheapest, median_label, refined
 from proxtorch.models.stereo._repair import agree, fill_from_background, pulled_in_holes, seen_from
@@ -164,10 +164,5 @@ class SlantedMatcher(FlatMatcher):
 
 def _tolls(change: Tensor) -> Tensor:
     """They are low across the image's edges."""
-    return torch.stack(
-        [
-            toll * (_LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * (-change / contrast).exp())
-            for toll, contrast in _TOLLS
-        ],
-        1,
-    )
+    tolls = [toll * weakened(change, contrast, _LEAST_WEIGHT) for toll, contrast in _TOLLS]
+    return torch.stack(tolls, 1)

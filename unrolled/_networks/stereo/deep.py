@@ -11,6 +11,7 @@ from proxtorch.models.stereo import cost_volume
 from proxtorch.models.stereo._default_cost import BlendedCost
 from proxtorch.models.stereo._matching import FlatMatcher, Map, Matches
 from proxtorch.models.stereo._semi_global import Tolls, path_costs
+from proxtorch.models.stereo._warping import Details
 from unrolled._networks.blocks import bounded, silenced
 from unrolled._networks.hourglass import Hourglass
 from unrolled._networks.stereo.correlation import Opposition
@@ -91,7 +92,9 @@ class LearnedMatcher(FlatMatcher):
 
     def rounds(self, start: Tensor, valid: Tensor, lead: Tensor) -> list[Round]:
         """The refiner's, from the labelling's map."""
-        scene = Scene(self.image, self.views, self.labels, self.raw, valid, lead)
+        with torch.no_grad():
+            details = Details(self.image, self.views)
+        scene = Scene(self.image, self.views, details, self.labels, self.raw, valid, lead)
         return self.refiner(scene, self.sights[0].context, start)
 
     def finished(self, p: Tensor, matches: Matches) -> Map:

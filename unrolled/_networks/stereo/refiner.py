@@ -10,7 +10,7 @@ from proxtorch.linops._stencils import gradient
 from proxtorch.models.stereo import visibility
 from proxtorch.models.stereo._aggregation import Links
 from proxtorch.models.stereo._surfaces import Planes
-from proxtorch.models.stereo._warping import cubic, detail, local_mean, resampled, slope
+from proxtorch.models.stereo._warping import Details, cubic, local_mean, resampled
 from unrolled._networks.blocks import bounded, dilated_stack, silenced
 from unrolled._networks.hourglass import Hourglass
 
@@ -27,6 +27,7 @@ class Scene(NamedTuple):
     #: The views are standardised.
     image: Tensor
     views: Mapping[float, Tensor]
+    details: Details
     labels: range
     cost: Tensor
     #: Which matches the views agreed on, and by how much each led its rivals.
@@ -100,11 +101,9 @@ def _clues(scene: Scene, disparity: Tensor) -> list[Tensor]:
 @torch.no_grad()
 def _misfits(scene: Scene, disparity: Tensor) -> list[Tensor]:
     """The terms of Lucas and Kanade's step, and the differences of colour; means over the views."""
-    own, terms = detail(scene.image), []
-    for position, view in scene.views.items():
+    terms, fits = [], scene.details.linearised(disparity)
+    for (position, view), (change, error) in zip(scene.views.items(), fits, strict=True):
         warped = resampled(view, -position * disparity, 3)
-        matched = resampled(detail(view), -position * disparity, 3)
-        change, error = position * slope(own + matched, 3) / 2, matched - own
         colour = (warped - scene.image).abs().mean(1, keepdim=True)
         terms.append(torch.cat([change * error, change.square(), error.square(), colour], 1))
     pull, weight, misfit, colour = torch.stack(terms).mean(0).split(1, 1)
